@@ -1,0 +1,1 @@
+"""jaxmc beside its peers. Run with `make bench`."""

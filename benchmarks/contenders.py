@@ -1,0 +1,51 @@
+"""jaxmc's methods, in the form that the harness races."""
+
+import importlib
+from typing import Any
+
+from .harness import Run, use_jax
+
+
+def build(model: str, arguments: tuple) -> Any:
+    """A model from `benchmarks.models`, or else from `jaxmc.models`."""
+    use_jax()
+    written = importlib.import_module("benchmarks.models")
+    return (getattr(written, model, None) or getattr(written.jaxmc.models, model))(*arguments)
+
+
+def regenerative(model: str, arguments: tuple, num_cycles: int, num_devices: int) -> Run:
+    import jax
+    import numpy as np
+
+    import jaxmc
+
+    chain = build(model, arguments)
+    devices = jax.devices()[:num_devices] if num_devices > 1 else None
+
+    def run(seed: int) -> tuple[int, float]:
+        key = jax.random.key(seed)
+        mean = jaxmc.regenerative(key, chain, lambda x: x, num_cycles=num_cycles, devices=devices)
+        return int(mean.num_steps), float(np.ravel(jax.tree.leaves(mean.value)[0])[0])
+
+    return run
+
+
+def simulate(model: str, arguments: tuple, num_steps: int) -> Run:
+    import jax
+    import numpy as np
+
+    import jaxmc
+
+    chain = build(model, arguments)
+
+    def run(seed: int) -> tuple[int, float]:
+        path = jaxmc.simulate(jax.random.key(seed), chain, num_steps)
+        return num_steps, float(np.asarray(path.states)[::1000].mean())
+
+    return run
+
+
+def peer(module: str, name: str, *arguments: Any) -> Run:
+    """A function of `benchmarks.peers`, which takes a seed and then `arguments`."""
+    function = getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)
+    return lambda seed: function(seed, *arguments)

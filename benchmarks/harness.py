@@ -1,0 +1,106 @@
+"""Times contenders against each other.
+
+Each has its own process, so compile time and peak memory are its own. They take turns,
+so a slow spell of the machine falls on all alike.
+"""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Mapping
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+CORES = 2
+
+# A run takes a seed, and returns its useful steps and its estimate.
+Run = Callable[[int], tuple[int, float]]
+Contender = Callable[[], Run]
+
+
+class Result(NamedTuple):
+    seconds: float
+    speed: float
+    first_call: float
+    peak_bytes: int
+    value: float
+
+
+def use_jax(x64: bool = True) -> None:
+    """Call before the first array is made."""
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", CORES)
+    jax.config.update("jax_enable_x64", x64)
+
+
+def race(title: str, contenders: Mapping[str, Contender], rounds: int = 7) -> dict[str, Result]:
+    """Print and return each contender's median over `rounds` warm runs."""
+    os.environ["NUMBA_NUM_THREADS"] = str(CORES)
+    context = multiprocessing.get_context("spawn")
+    pipes, workers, runs = {}, [], {name: [] for name in contenders}
+    for name, contender in contenders.items():
+        pipes[name], far_end = context.Pipe()
+        workers.append(context.Process(target=_serve, args=(contender, far_end), daemon=True))
+        workers[-1].start()
+        far_end.close()
+        pipes[name].recv()
+    for seed in range(rounds + 1):
+        for name, pipe in pipes.items():
+            time.sleep(0.2)  # Lets the last contender's threads stop spinning.
+            pipe.send(seed)
+            runs[name].append(pipe.recv())
+    for worker in workers:
+        worker.terminate()
+
+    results = {name: _summarize(*measured) for name, measured in runs.items()}
+    print(f"\n## {title}\n")
+    print("| | M steps/s | warm s | first call s | compile s | peak MB | estimate |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for name, (seconds, speed, first, peak, value) in results.items():
+        print(
+            f"| {name} | {speed / 1e6:.4g} | {seconds:.3f} | {first:.2f} | "
+            f"{max(first - seconds, 0):.2f} | {peak / 1e6:.0f} | {value:.6g} |"
+        )
+    print(flush=True)
+    return results
+
+
+def compare(results: Mapping[str, Result], ours: str, peer: str, target: float | None) -> None:
+    """Print how many times faster `ours` is than `peer`."""
+    ratio = results[ours].speed / results[peer].speed
+    verdict = "" if target is None else f" (target {target:g}: {met(ratio >= target)})"
+    print(f"- {ours} / {peer}: {ratio:,.2f}{verdict}", flush=True)
+
+
+def met(condition: bool) -> str:
+    return "met" if condition else "MISSED"
+
+
+def _summarize(first: tuple, *warm: tuple) -> Result:
+    return Result(
+        seconds=statistics.median(seconds for seconds, *_ in warm),
+        speed=statistics.median(steps / seconds for seconds, steps, *_ in warm),
+        first_call=first[0],
+        peak_bytes=warm[-1][3],
+        value=statistics.fmean(value for _, _, value, _ in warm),
+    )
+
+
+def _serve(contender: Contender, pipe: Connection) -> None:
+    run = contender()
+    pipe.send("ready")
+    while True:
+        seed = pipe.recv()
+        began = time.perf_counter()
+        steps, value = run(seed)
+        seconds = time.perf_counter() - began
+        pipe.send((seconds, steps, value, _peak_bytes()))
+
+
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024

@@ -1,0 +1,115 @@
+"""Regenerative means as Numba loops. Each returns its steps and its estimate."""
+
+import numba
+import numpy as np
+
+
+@numba.njit(parallel=True)
+def queue(seed: int, up: float, num_cycles: int) -> tuple[int, float]:
+    np.random.seed(seed)
+    total, steps = 0.0, 0
+    for _ in numba.prange(num_cycles):
+        x, area, length = 0, 0.0, 0
+        while True:
+            area += x
+            length += 1
+            if np.random.random() < up:
+                x += 1
+            elif x > 0:
+                x -= 1
+            if x == 0:
+                break
+        total += area
+        steps += length
+    return steps, total / steps
+
+
+@numba.njit(inline="always")
+def _mix(z: np.uint64) -> np.uint64:
+    """The output function of SplitMix64."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@numba.njit(parallel=True)
+def tuned_queue(seed: int, up: float, num_cycles: int) -> tuple[int, float]:
+    """No branch, no floating point, and an inlined generator."""
+    threshold, chunks = np.uint64(up * 2.0**64), 64
+    total, steps = 0, 0
+    for chunk in numba.prange(chunks):
+        state = _mix(np.uint64(seed * chunks + chunk + 1))
+        x, area, length, left = 0, 0, 0, num_cycles // chunks
+        while left > 0:
+            state += np.uint64(0x9E3779B97F4A7C15)
+            area += x
+            length += 1
+            x = max(x + 2 * np.int64(_mix(state) < threshold) - 1, 0)
+            left -= x == 0
+        total += area
+        steps += length
+    return steps, total / steps
+
+
+@numba.njit(parallel=True)
+def lindley(seed: int, load: float, num_cycles: int) -> tuple[int, float]:
+    np.random.seed(seed)
+    total, steps = 0.0, 0
+    for _ in numba.prange(num_cycles):
+        wait, area, length = 0.0, 0.0, 0
+        while True:
+            area += wait
+            length += 1
+            wait = max(wait + np.random.exponential(load) - np.random.exponential(1.0), 0.0)
+            if wait == 0:
+                break
+        total += area
+        steps += length
+    return steps, total / steps
+
+
+@numba.njit(inline="always")
+def _pick(weights: np.ndarray, target: float) -> int:
+    """The first index at which the running sum passes `target`, or the length."""
+    for index in range(len(weights)):
+        target -= weights[index]
+        if target < 0:
+            return index
+    return len(weights)
+
+
+@numba.njit(parallel=True)
+def jackson(
+    seed: int, arrivals: np.ndarray, services: np.ndarray, routing: np.ndarray, num_cycles: int
+) -> tuple[int, float]:
+    """The mean at the first station. Cycles come in chunks, to allocate seldom."""
+    np.random.seed(seed)
+    size, chunks, outside = len(services), 64, arrivals.sum()
+    areas, times, steps = np.zeros((chunks, size)), np.zeros(chunks), 0
+    for chunk in numba.prange(chunks):
+        jobs, rates, area = np.zeros(size, np.int64), np.zeros(size), np.zeros(size)
+        time, length, present, left = 0.0, 0, 0, num_cycles // chunks
+        while left > 0:
+            total = outside
+            for station in range(size):
+                rates[station] = services[station] if jobs[station] > 0 else 0.0
+                total += rates[station]
+            hold = 1 / total
+            for station in range(size):
+                area[station] += jobs[station] * hold
+            time += hold
+            length += 1
+            source = _pick(rates, np.random.random() * total)
+            if source == size:
+                target = _pick(arrivals, np.random.random() * outside)
+            else:
+                target = _pick(routing[source], np.random.random())
+                jobs[source] -= 1
+                present -= 1
+            if target < size:
+                jobs[target] += 1
+                present += 1
+            left -= present == 0
+        areas[chunk], times[chunk] = area, time
+        steps += length
+    return steps, areas[:, 0].sum() / times.sum()

@@ -1,0 +1,1 @@
+"""Model contracts, results and argument checks."""

@@ -1,0 +1,166 @@
+"""The model contracts: `Chain`, `DTMC` and `CTMC`."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from . import events, states
+from .types import State
+
+
+class Chain(eqx.Module):
+    """A Markov chain, given by a pure sampler of one transition.
+
+    Write `initial_state` and `step`, and keep the parameters in fields:
+
+    >>> class Queue(jaxmc.Chain):
+    ...     p: float
+    ...
+    ...     def initial_state(self):
+    ...         return jnp.int32(0)
+    ...
+    ...     def step(self, key, x):
+    ...         up = jax.random.bernoulli(key, self.p)
+    ...         return jnp.where(up, x + 1, jnp.maximum(x - 1, 0))
+    >>> jaxmc.simulate(jax.random.key(0), Queue(1.0), 3).states
+    Array([0, 1, 2, 3], dtype=int32)
+    """
+
+    @abc.abstractmethod
+    def initial_state(self) -> State:
+        """The default start. It fixes the structure, shapes and dtypes of all states."""
+
+    @abc.abstractmethod
+    def step(self, key: PRNGKeyArray, state: State, /) -> State:
+        """Sample the state that follows `state`."""
+
+    def holding_time(self, state: State, /) -> Float[ArrayLike, ""]:
+        """The mean time spent in `state`, which weights it in long-run averages."""
+        return 1.0
+
+    def regenerates(self, state: State, next_state: State, /) -> Bool[ArrayLike, ""]:
+        """Whether the chain starts afresh after this transition.
+
+        Optional. Without it, cycles end on a return to the state they began in.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define regenerates.")
+
+
+class EventChain(Chain):
+    """What `DTMC` and `CTMC` share: a step drawn from a table of events."""
+
+    @abc.abstractmethod
+    def transitions(self, state: State, /) -> tuple[State, Float[ArrayLike, " events"]]:
+        """The next states and their weights, with one row for each event.
+
+        An event of weight 0 is disabled, and its next state is never visited. Rows
+        may repeat a next state or lead back to `state`.
+        """
+
+    def step(self, key: PRNGKeyArray, state: State, /) -> State:
+        state = states.as_state(state)
+        next_states, weights = event_table(self, state)
+        event = events.choose(key, weights)
+        # Staying put where the weights are invalid lets the engine find that state.
+        event = jnp.where(valid_weights(self, weights), event, -1)
+        chosen = jax.tree.map(lambda rows: rows[jnp.maximum(event, 0)], next_states)
+        return states.select(event >= 0, chosen, state)
+
+
+class DTMC(EventChain):
+    """A discrete-time chain: `transitions` returns next states and probabilities.
+
+    >>> class Walk(jaxmc.DTMC):
+    ...     up: float
+    ...
+    ...     def initial_state(self):
+    ...         return jnp.int32(0)
+    ...
+    ...     def transitions(self, x):
+    ...         next_states = jnp.stack([x + 1, jnp.maximum(x - 1, 0)])
+    ...         return next_states, jnp.stack([self.up, 1 - self.up])
+    >>> jaxmc.simulate(jax.random.key(0), Walk(0.0), 3, start=2).states
+    Array([2, 1, 0, 0], dtype=int32)
+    """
+
+
+class CTMC(EventChain):
+    """A continuous-time chain: `transitions` returns next states and rates.
+
+    A state with no positive rate is absorbing. It is simulated as a loop back to
+    itself at rate 1, which is the same process and keeps all times finite.
+    """
+
+    def holding_time(self, state: State, /) -> Float[Array, ""]:
+        total = jnp.sum(event_table(self, states.as_state(state))[1])
+        return 1 / jnp.where(total == 0, 1, total)
+
+
+def check_model(model: Any) -> None:
+    if isinstance(model, type) and issubclass(model, Chain):
+        raise TypeError(
+            f"model must be an instance. Write {model.__name__}(...) with its parameters."
+        )
+    if not isinstance(model, Chain):
+        raise TypeError(
+            f"model must be a jaxmc.Chain, DTMC or CTMC, not {type(model).__name__}. "
+            "Subclass one of them, or wrap a matrix in jaxmc.models.FiniteChain."
+        )
+
+
+def defines(model: Chain, method: str) -> bool:
+    """Whether the model replaces one of `Chain`'s optional methods."""
+    return getattr(type(model), method) is not getattr(Chain, method)
+
+
+def start_state(model: Chain, start: Any) -> State:
+    """`start` in the form of the model's states, or the initial state for None."""
+    initial = states.as_state(model.initial_state())
+    return initial if start is None else states.given_state("start", start, initial)
+
+
+def checked_step(model: Chain, key: PRNGKeyArray, state: State) -> State:
+    source = f"The state returned by {type(model).__name__}.step"
+    return states.returned_state(source, model.step(key, state), state)
+
+
+def checked_holding_time(model: Chain, state: State) -> Float[Array, ""]:
+    """The holding time, with NaN in place of a negative one so that sums reveal it."""
+    time = jnp.asarray(model.holding_time(state), float)
+    if time.shape != ():
+        raise TypeError(
+            f"{type(model).__name__}.holding_time must return a scalar, not an array "
+            f"of shape {time.shape}."
+        )
+    return jnp.where(time >= 0, time, jnp.nan)
+
+
+def event_table(model: EventChain, state: State) -> tuple[State, Float[Array, " events"]]:
+    """`model.transitions(state)`, with its form checked."""
+    name = f"{type(model).__name__}.transitions"
+    table = model.transitions(state)
+    if not isinstance(table, tuple | list) or len(table) != 2:
+        raise TypeError(f"{name} must return a pair (next_states, weights).")
+    weights = jnp.asarray(table[1], float)
+    if weights.ndim != 1 or weights.size == 0:
+        raise TypeError(
+            f"{name} must return a vector of weights, one for each event, not an "
+            f"array of shape {weights.shape}."
+        )
+    source = f"The array of next states returned by {name}"
+    return states.returned_state(source, table[0], state, weights.shape), weights
+
+
+def valid_weights(model: EventChain, weights: Float[Array, " events"]) -> Bool[Array, ""]:
+    check = events.are_rates if isinstance(model, CTMC) else events.are_probabilities
+    return check(weights)
+
+
+def has_invalid_weights(model: Chain, state: State) -> Bool[Array, ""]:
+    if not isinstance(model, EventChain):
+        return jnp.asarray(False)
+    return ~valid_weights(model, event_table(model, state)[1])

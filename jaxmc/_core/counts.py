@@ -1,0 +1,36 @@
+"""Step counts in two 32-bit words, which stay exact without JAX's 64-bit mode."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Integer, UInt32
+
+
+class Count(NamedTuple):
+    high: UInt32[Array, "*batch"]
+    low: UInt32[Array, "*batch"]
+
+    @staticmethod
+    def of(number: int) -> "Count":
+        high, low = divmod(number, 2**32)
+        return Count(np.uint32(high), np.uint32(low))  # pyright: ignore[reportArgumentType]
+
+    def plus(self, steps: Integer[ArrayLike, "*batch"]) -> "Count":
+        low = self.low + jnp.asarray(steps).astype(jnp.uint32)
+        return Count(self.high + (low < self.low), low)
+
+    def total(self) -> "Count":
+        """The exact sum of up to 2**24 counts."""
+        total = Count(jnp.sum(self.high, dtype=jnp.uint32), jnp.uint32(0))
+        for shift in (0, 8, 16, 24):
+            column = jnp.sum((self.low >> shift) & 0xFF, dtype=jnp.uint32)
+            carried = column >> (32 - shift) if shift else 0
+            total = Count(total.high + carried, total.low).plus(column << shift)
+        return total
+
+    def to_float(self) -> Float[Array, "*batch"]:
+        return jnp.asarray(self.high, float) * 2.0**32 + jnp.asarray(self.low, float)
+
+    def to_numpy(self) -> np.ndarray:
+        return np.asarray(self.high, np.int64) * 2**32 + np.asarray(self.low, np.int64)

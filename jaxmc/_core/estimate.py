@@ -1,0 +1,113 @@
+"""The result of every estimator."""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .checks import is_traced
+from .counts import Count
+from .display import summarize
+from .status import Status
+
+
+@final
+class Estimate(eqx.Module):
+    """An estimate with its error. It is a pytree, so `jit` and `vmap` can return it.
+
+    Attributes:
+        value: The estimate, shaped like the reward. NaN if the run failed.
+        stderr: Its standard error, never below the error of rounding.
+        status: A `jaxmc.Status` code.
+        diagnostics: The method's own figures, by name.
+    """
+
+    value: PyTree[Float[Array, "..."]]
+    stderr: PyTree[Float[Array, "..."]]
+    status: Int[Array, ""]
+    diagnostics: dict[str, Any]
+    _steps: Count
+    # Student's degrees of freedom, shaped like the value.
+    _dof: PyTree[Float[Array, "..."]]
+    # Draws of the error along a last axis. If present, they give the interval.
+    _errors: PyTree[Float[Array, "... draws"]] | None = None
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the run succeeded."""
+        return self.status == Status.OK
+
+    @property
+    def num_steps(self) -> Any:
+        """The transitions that count towards the estimate.
+
+        An exact NumPy integer, or a float inside a transformation, where JAX may have
+        no integer wide enough.
+        """
+        steps = self._steps
+        return steps.to_float() if is_traced(steps) else steps.to_numpy()
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The confidence interval `(low, high)`, each end shaped like the value."""
+        if not isinstance(level, numbers.Real):
+            raise TypeError(f"level must be a Python number such as 0.95, not {level!r}.")
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level}.")
+        tail = (1 - float(level)) / 2
+        return self._bound(tail), self._bound(1 - tail)
+
+    def _bound(self, probability: float) -> PyTree:
+        def student(value: Array, stderr: Array, dof: Array) -> Array:
+            grid, quantiles = _student_table(probability)
+            return value + stderr * _namespace(value).interp(1 / dof, grid, quantiles)
+
+        def percentile(value: Array, errors: Array) -> Array:
+            return value + _namespace(value).nanquantile(errors, probability, axis=-1)
+
+        if self._errors is None:
+            return jax.tree.map(student, self.value, self.stderr, self._dof)
+        return jax.tree.map(percentile, self.value, self._errors)
+
+    def __repr__(self) -> str:
+        is_result = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if not is_result or is_traced(self):
+            return eqx.tree_pformat(self)
+        return summarize(self.value, self.stderr, self.interval(), self.num_steps, self.status)
+
+
+def with_status(estimate: Estimate, status: Int[Array, ""], **diagnostics: Any) -> Estimate:
+    """Record how the run ended. A failed run keeps no number that could be believed."""
+
+    def blank(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), tree)
+
+    return dataclasses.replace(
+        estimate,
+        value=blank(estimate.value),
+        stderr=blank(estimate.stderr),
+        status=status,
+        diagnostics=estimate.diagnostics | diagnostics,
+    )
+
+
+def _namespace(array: Any) -> Any:
+    """NumPy values stay in NumPy, where float64 survives JAX's float32 mode."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+@functools.lru_cache(maxsize=32)
+def _student_table(probability: float) -> tuple[np.ndarray, np.ndarray]:
+    """Student's quantile against 1/dof, in which it is smooth enough to interpolate.
+
+    JAX has no such quantile function, and the degrees of freedom may be traced.
+    """
+    from scipy import special
+
+    dof = np.concatenate([np.geomspace(1e9, 600, 64), np.arange(512, 0.9, -0.25)])
+    return 1 / dof, special.stdtrit(dof, probability)

@@ -1,0 +1,34 @@
+"""Choosing one of several weighted events."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+# Lets through rows typed to five digits, and any float32 rounding.
+SUM_TOLERANCE = 1e-4
+
+
+def open_uniform(key: PRNGKeyArray, dtype: jnp.dtype) -> Float[Array, ""]:
+    """A uniform strictly between 0 and 1: the midpoints of JAX's grid."""
+    return jax.random.uniform(key, dtype=dtype) + jnp.finfo(dtype).eps / 2
+
+
+def are_rates(weights: Float[Array, " events"]) -> Bool[Array, ""]:
+    return jnp.all(weights >= 0) & jnp.isfinite(jnp.sum(weights))
+
+
+def are_probabilities(weights: Float[Array, " events"]) -> Bool[Array, ""]:
+    return jnp.all(weights >= 0) & (jnp.abs(jnp.sum(weights) - 1) <= SUM_TOLERANCE)
+
+
+def choose(key: PRNGKeyArray, weights: Float[Array, " events"]) -> Int[Array, ""]:
+    """Draw an event in proportion to its weight, or -1 if no weight is positive.
+
+    The result is the last enabled event that starts at or below the uniform, so
+    rounding can neither run off the end nor land on a disabled event.
+    """
+    uniform = open_uniform(key, weights.dtype)
+    ends = jnp.cumsum(weights)
+    starts = jnp.concatenate([jnp.zeros(1, weights.dtype), ends[:-1]])
+    reached = (weights > 0) & (starts <= uniform * ends[-1])
+    return jnp.max(jnp.where(reached, jnp.arange(weights.size, dtype=jnp.int32), -1))

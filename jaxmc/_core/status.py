@@ -1,0 +1,49 @@
+"""How a run can end, and how a failure reaches the user."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """The values of a result's `.status`. `Status(int(result.status))` names one."""
+
+    OK = 0
+    INVALID_TRANSITIONS = 1
+    INVALID_HOLDING_TIME = 2
+    NOT_FINITE = 3
+    CYCLE_TOO_LONG = 4
+    TOO_FEW_OBSERVATIONS = 5
+    DRIFTING = 6
+
+
+class SimulationError(RuntimeError):
+    """A failure found while running a model.
+
+    Attributes:
+        status: The `Status` that the same call reports under `jit` or `vmap`.
+        result: What the same call returns there, diagnostics included.
+    """
+
+    def __init__(self, message: str, status: Status, result: Any = None):
+        super().__init__(message)
+        self.status = status
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.status, self.result)
+
+
+def flag(failed: Bool[ArrayLike, "*batch"], status: Status) -> Int[Array, "*batch"]:
+    """`status` where `failed` holds, and OK elsewhere."""
+    return jnp.where(failed, int(status), int(Status.OK)).astype(jnp.int32)
+
+
+def first_failure(*statuses: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
+    """The first status that is not OK. List causes before their symptoms."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != Status.OK, status, result)
+    return result

@@ -1,0 +1,1 @@
+"""Runs many copies of a chain side by side: random streams, lanes and devices."""

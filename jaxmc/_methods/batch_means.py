@@ -1,0 +1,199 @@
+"""Batch means: long stretches of a path are nearly independent and nearly normal."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+
+from .._core import chain
+from .._core.chain import Chain
+from .._core.checks import check_count, check_key, is_traced
+from .._core.counts import Count
+from .._core.estimate import Estimate, with_status
+from .._core.status import Status, first_failure, flag
+from .._core.types import Devices, Reward, State
+from .._engine import streams
+from .._engine.compile import call_compiled
+from .._engine.devices import Placement
+from .._engine.functions import TracedFunction
+from .._engine.lanes import run_steps
+from ..stats import _diagnostics
+from ..stats._ratio import Transform, ratio_estimate
+from .averaging import Averaging
+from .failures import checked
+from .rewards import trace_transform
+
+# Batches are cut into at least this many segments a chain, in which to look for a trend.
+_SEGMENTS = 32
+_MAX_SEGMENT_STEPS = 2**31 - 1
+# In a shorter run, a trend says more about the run than about the chain.
+_STEPS_TO_JUDGE_DRIFT = 10_000
+_MAX_DRIFT = 7.0
+_MAX_CORRELATION = 0.6
+_MAX_EARLY_BIAS = 6.0
+
+_DRIFTING = (
+    "The reward's mean moved steadily one way from the start of the run to its end, "
+    "where a chain was at state {state}. Either the chain is unstable, or it is still far "
+    "from its steady state. Check the load, or raise warmup and num_steps."
+)
+
+
+def batch_means(
+    key: PRNGKeyArray,
+    model: Chain,
+    reward: Reward,
+    *,
+    num_steps: int,
+    num_chains: int = 1,
+    num_batches: int | None = None,
+    warmup: int | None = None,
+    start: Any = None,
+    denominator: Reward | None = None,
+    transform: Transform | None = None,
+    devices: Devices = None,
+) -> Estimate:
+    """Estimate a long-run mean from batches of one long path, or of several.
+
+    It needs no regeneration, but each batch must be long beside the time that the chain
+    takes to forget its past. A direct call warns if the batches seem too short.
+
+    >>> model = jaxmc.models.AR1(0.5, mean=3.0)
+    >>> mean = jaxmc.batch_means(jax.random.key(0), model, lambda x: x, num_steps=10**6)
+    >>> round(float(mean.value), 1)
+    3.0
+
+    Args:
+        key: A random key, typed or legacy.
+        model: The chain.
+        reward: As in `regenerative`.
+        num_steps: The steps that each chain takes after its warm-up.
+        num_chains: The number of independent chains. Many are far faster than one.
+        num_batches: The batches in each chain. By default, enough for 32 in all.
+        warmup: The steps that each chain discards first. By default, `num_steps // 10`.
+        start: The first state. By default, the model's initial state.
+        denominator: A second reward to divide by, in place of time.
+        transform: A smooth function of the means, to estimate in their place. It is
+            jackknifed, as are all ratios.
+        devices: A list of devices, or a mesh, to share the chains.
+
+    Returns:
+        An `Estimate`. Its diagnostics are `num_batches` over all chains and, for the
+        worst component of the reward, `batch_correlation`, `early_bias` and `drift`.
+    """
+    key = check_key(key)
+    chain.check_model(model)
+    longest = _SEGMENTS * _MAX_SEGMENT_STEPS
+    steps = check_count("num_steps", num_steps, maximum=longest)
+    chains = check_count("num_chains", num_chains, maximum=streams.MAX_LANES)
+    batches = _count_batches(num_batches, chains, steps)
+    warmup = check_count("warmup", steps // 10 if warmup is None else warmup, 0, longest)
+    per_batch = max(min(-(-_SEGMENTS // batches), steps // batches), 1)
+    discarded = _cut(warmup, max(-(-warmup // _MAX_SEGMENT_STEPS), 1))
+    kept = _cut(steps, batches * per_batch).reshape(batches, per_batch)
+
+    job = Averaging(model, chain.start_state(model, start), reward, denominator)
+    estimate, state = call_compiled(
+        _batch_means,
+        Placement(devices),
+        key,
+        job,
+        chains,
+        discarded,
+        kept,
+        Count.of(chains * steps),
+        np.bool_(steps >= _STEPS_TO_JUDGE_DRIFT),
+        trace_transform(transform, job.reward),
+    )
+    estimate = checked(estimate, model, state, {Status.DRIFTING: _DRIFTING})
+    _warn_if_doubtful(estimate.diagnostics)
+    return estimate
+
+
+def _batch_means(
+    placement: Placement,
+    key: PRNGKeyArray,
+    job: Averaging,
+    chains: int,
+    discarded: Int[Array, " n"],
+    kept: Int[Array, "batches segments"],
+    steps: Count,
+    judge_drift: Bool[Array, ""],
+    transform: TracedFunction | None,
+) -> tuple[Estimate, State]:
+    tally = run_steps(placement, key, job, chains, jnp.concatenate([discarded, kept.ravel()]))
+    totals = jax.tree.map(lambda x: x[:, len(discarded) :], tally.totals)
+    lengths = jnp.broadcast_to(kept.ravel().astype(float), (chains, kept.size))
+    segments = totals.fraction(lengths)
+    batches = jax.tree.map(lambda x: x.reshape(chains, *kept.shape, *x.shape[2:]).sum(2), segments)
+    is_plain_mean = transform is None and totals.time is None and totals.denominator is None
+    numerators, denominators = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), batches)
+    estimate = ratio_estimate(
+        numerators,
+        denominators,
+        steps,
+        method="delta" if is_plain_mean else "jackknife",
+        transform=transform,
+    )
+
+    def worst(statistic: Any, fraction: PyTree, enough: bool) -> Array:
+        if not enough:
+            return jnp.asarray(jnp.nan, float)
+        values = jax.tree.map(lambda y, t: jnp.nan_to_num(statistic(y / t)).max(), *fraction)
+        return jnp.max(jnp.stack(jax.tree.leaves(values)))
+
+    drift = worst(_diagnostics.drift, segments, kept.size >= _SEGMENTS)
+    status, state = tally.failure()
+    drifting = flag(judge_drift & (drift > _MAX_DRIFT), Status.DRIFTING)
+    pairs = chains * (len(kept) - 1)
+    return with_status(
+        estimate,
+        first_failure(status, estimate.status, drifting),
+        num_batches=jnp.int32(chains * len(kept)),
+        batch_correlation=worst(_diagnostics.lag_one_correlation, batches, pairs >= 24),
+        early_bias=worst(_diagnostics.early_bias, segments, chains >= 16 and kept.size >= 4),
+        drift=drift,
+    ), state
+
+
+def _count_batches(num_batches: int | None, chains: int, steps: int) -> int:
+    default = min(-(-_SEGMENTS // chains), steps)
+    batches = check_count("num_batches", default if num_batches is None else num_batches)
+    if batches > steps:
+        raise ValueError(
+            f"num_steps is {steps:,}, too few for {batches:,} batches. Raise num_steps "
+            "or lower num_batches."
+        )
+    if batches * chains < 2:
+        raise ValueError(
+            "One batch gives no standard error. Raise num_steps, num_batches or num_chains."
+        )
+    return batches
+
+
+def _cut(steps: int, pieces: int) -> np.ndarray:
+    """Lengths that sum to `steps` and differ by at most 1."""
+    each, extra = divmod(steps, pieces)
+    return (each + np.diff(np.arange(pieces + 1) * extra // pieces)).astype(np.int32)
+
+
+def _warn_if_doubtful(diagnostics: dict[str, Array]) -> None:
+    if is_traced(diagnostics):
+        return
+    if (correlation := float(diagnostics["batch_correlation"])) > _MAX_CORRELATION:
+        warnings.warn(
+            f"Neighbouring batches have correlation {correlation:.2f}, so the interval is "
+            "too narrow. Raise num_steps, and check that the chain is stable.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    elif (bias := float(diagnostics["early_bias"])) > _MAX_EARLY_BIAS:
+        warnings.warn(
+            f"The first quarter of the chains differs from the rest by {bias:.0f} standard "
+            "errors, so the estimate is biased by the start. Raise warmup.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,68 @@
+"""Turns a failed run's status into an exception, on a direct call."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._core import chain, states
+from .._core.checks import is_traced
+from .._core.status import SimulationError, Status
+from .._core.types import State
+
+T = TypeVar("T")
+
+
+def checked(
+    result: T, model: chain.Chain, state: State, messages: Mapping[Status, str] | None = None
+) -> T:
+    """Return `result`, or raise if it is known to have failed.
+
+    `state` is where the failing lane stopped. `messages` has the method's own wording,
+    in which `{state}` stands for it.
+    """
+    code: Any = result.status  # pyright: ignore[reportAttributeAccessIssue]
+    if is_traced((code, state)) or (status := Status(int(code))) == Status.OK:
+        return result
+    if messages and status in messages:
+        message = messages[status].replace("{state}", states.describe(state))
+    else:
+        message = _explain(status, model, state)
+    raise SimulationError(message, status, result)
+
+
+def _explain(status: Status, model: Any, state: State) -> str:
+    name, where = type(model).__name__, states.describe(state)
+    if status == Status.INVALID_TRANSITIONS:
+        weights = np.asarray(chain.event_table(model, state)[1])
+        kind = "rates" if isinstance(model, chain.CTMC) else "probabilities"
+        return f"{name}.transitions gives {_fault(weights, kind)} at state {where}: {weights}. " + (
+            "Rates must be finite and not negative."
+            if kind == "rates"
+            else "Probabilities must not be negative, and must sum to 1."
+        )
+    if status == Status.INVALID_HOLDING_TIME:
+        return (
+            f"{name}.holding_time returned a negative, infinite or NaN time. It must be "
+            "finite and at least 0 in every state that is visited."
+        )
+    if status == Status.TOO_FEW_OBSERVATIONS:
+        return (
+            "The denominator was 0 in all of the run, or in all but one part of it, so "
+            "the ratio has no error estimate. Check the denominator, or run for longer."
+        )
+    if states.has_nan(state):
+        return f"{name}.step produced NaN, in state {where}. Check the model's parameters."
+    return (
+        "The reward, the denominator or the transform is NaN or infinite, or its total "
+        "overflowed. Look for a division by zero or the logarithm of zero in some state; "
+        "if the state grows without bound, the chain is unstable."
+    )
+
+
+def _fault(weights: np.ndarray, kind: str) -> str:
+    if not np.all(np.isfinite(weights)):
+        return f"NaN or infinite {kind} (is the state or a parameter out of range?)"
+    if np.any(weights < 0):
+        return f"negative {kind}"
+    return f"{kind} that sum to {weights.sum():.6g}"

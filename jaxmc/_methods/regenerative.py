@@ -1,0 +1,168 @@
+"""The regenerative method: the long-run mean is E[Y] / E[tau] over i.i.d. cycles."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from .._core import chain, states
+from .._core.chain import Chain
+from .._core.checks import check_choice, check_count, check_key
+from .._core.estimate import Estimate, with_status
+from .._core.status import Status, first_failure
+from .._core.types import Devices, Reward, State
+from .._engine import streams
+from .._engine.compile import call_compiled
+from .._engine.devices import Placement
+from .._engine.functions import TracedFunction
+from .._engine.lanes import run_cycles
+from ..stats._ratio import METHODS, Transform, ratio_estimate
+from .averaging import Averaging
+from .failures import checked
+from .rewards import check_function, trace_transform
+
+_INT32_ROOM = 2**31 - 2**16
+
+
+def regenerative(
+    key: PRNGKeyArray,
+    model: Chain,
+    reward: Reward,
+    *,
+    num_cycles: int,
+    start: Any = None,
+    regeneration: Any = None,
+    denominator: Reward | None = None,
+    transform: Transform | None = None,
+    method: str = "delta",
+    max_cycle_steps: int = 1_000_000,
+    num_lanes: int | None = None,
+    devices: Devices = None,
+) -> Estimate:
+    """Estimate a long-run mean from independent regeneration cycles.
+
+    There is no warm-up and no initial bias, but the chain must keep coming back.
+
+    >>> queue = jaxmc.models.MM1(arrival_rate=1.0, service_rate=2.0)
+    >>> mean = jaxmc.regenerative(jax.random.key(0), queue, lambda x: x, num_cycles=10**6)
+    >>> round(float(mean.value), 1)
+    1.0
+
+    Args:
+        key: A random key, typed or legacy.
+        model: The chain.
+        reward: A function from a state to a number, array or pytree; a function wrapped
+            in `on_transition`; or a pytree of such functions.
+        num_cycles: The number of cycles, over all lanes.
+        start: The first state. By default, the state given as `regeneration`, or else
+            the model's initial state.
+        regeneration: A state, or a test `(state, next_state) -> bool` after which the
+            future is independent of the past. By default, the model's `regenerates`,
+            or else a return to `start`. What precedes the first regeneration is dropped.
+        denominator: A second reward to divide by, in place of time.
+        transform: A smooth function of the means, to estimate in their place.
+        method: The interval: "delta", "jackknife" or "bootstrap".
+        max_cycle_steps: A cycle longer than this is a failure. It is checked after
+            each block of up to 256 steps.
+        num_lanes: The number of independent groups of cycles run side by side: by
+            default 256 on a CPU and 32,768 on an accelerator.
+        devices: A list of devices, or a mesh, to share the lanes.
+
+    Returns:
+        An `Estimate`, whose diagnostics are `mean_cycle_steps` and `num_lanes`.
+    """
+    key = check_key(key)
+    chain.check_model(model)
+    check_choice("method", method, METHODS)
+    cap = check_count("max_cycle_steps", max_cycle_steps, maximum=_INT32_ROOM)
+    placement = Placement(devices)
+    quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
+    start, ends_cycle, delayed = find_cycles(model, start, regeneration)
+    job = Averaging(model, start, reward, denominator, ends_cycle)
+    traced = trace_transform(transform, job.reward)
+    estimate, state = call_compiled(
+        _regenerative, placement, key, job, quotas, np.int32(cap), delayed, traced, method
+    )
+    too_long = (
+        f"A cycle had not ended after {cap:,} steps, and was at state {{state}}. Either "
+        "the chain is unstable, or it seldom or never returns to where it regenerates. "
+        "Check the load, choose a state that is often visited with start=, raise "
+        "max_cycle_steps, or use batch_means, which needs no regeneration."
+    )
+    return checked(estimate, model, state, {Status.CYCLE_TOO_LONG: too_long})
+
+
+def _regenerative(
+    placement: Placement,
+    key: PRNGKeyArray,
+    job: Averaging,
+    quotas: Int[Array, " lanes"],
+    cap: Int[Array, ""],
+    delayed: bool,
+    transform: TracedFunction | None,
+    method: str,
+) -> tuple[Estimate, State]:
+    lanes_key, bootstrap_key = jax.random.split(key)
+    tally = run_cycles(placement, lanes_key, job, quotas, cap, delayed)
+    steps = tally.steps.total()
+    numerators, denominators = tally.totals.fraction(tally.steps.to_float())
+    estimate = ratio_estimate(
+        numerators,
+        denominators,
+        steps,
+        method=method,
+        transform=transform,
+        key=bootstrap_key,
+    )
+    status, state = tally.failure()
+    return with_status(
+        estimate,
+        first_failure(status, estimate.status),
+        mean_cycle_steps=steps.to_float() / quotas.astype(float).sum(),
+        num_lanes=jnp.int32(len(quotas)),
+    ), state
+
+
+def share_out(num_cycles: int, num_lanes: int | None, placement: Placement) -> np.ndarray:
+    """Each lane's number of cycles."""
+    lanes = placement.default_lanes if num_lanes is None else num_lanes
+    lanes = min(check_count("num_lanes", lanes, 2, streams.MAX_LANES), num_cycles)
+    each, extra = divmod(check_count("num_cycles", num_cycles, 2, lanes * _INT32_ROOM), lanes)
+    return (each + (np.arange(lanes) < extra)).astype(np.int32)
+
+
+@final
+class _ReturnsTo(eqx.Module):
+    state: State
+
+    def __call__(self, _: State, next_state: State) -> Bool[Array, ""]:
+        return states.equal(next_state, self.state)
+
+
+def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, eqx.Module, bool]:
+    """The first state, the test that ends a cycle, and whether the start is delayed."""
+    first = chain.start_state(model, start)
+    if regeneration is None and chain.defines(model, "regenerates"):
+        regeneration = model.regenerates
+    if regeneration is None:
+        return first, _ReturnsTo(first), False
+    if not callable(regeneration):
+        state = states.given_state("regeneration", regeneration, first)
+        return state if start is None else first, _ReturnsTo(state), start is not None
+
+    hint = " To regenerate at one state, pass that state."
+    check_function("regeneration", regeneration, ("state", "next_state"), hint)
+
+    def test(state: State, next_state: State) -> Bool[Array, ""]:
+        ended = jnp.asarray(regeneration(state, next_state))
+        if ended.shape != () or ended.dtype != bool:
+            raise TypeError(
+                f"regeneration must return one boolean, not {ended.dtype} of shape "
+                f"{ended.shape}. Use a comparison, and jnp.all for a vector."
+            )
+        return ended
+
+    return first, TracedFunction(test, first, first, sources=[regeneration]), True

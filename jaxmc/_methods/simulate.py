@@ -1,0 +1,109 @@
+"""One sample path."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Real
+
+from .._core import chain, events, states
+from .._core.chain import CTMC, Chain
+from .._core.checks import check_count, check_key
+from .._core.status import Status, first_failure, flag
+from .._core.types import Devices, State
+from .._engine.compile import call_compiled
+from .._engine.devices import Placement
+from .._engine.paths import record_path
+from .._engine.sums import Totals
+from .averaging import diagnose_path
+from .failures import checked
+
+# Sojourn times draw from their own branch of the key, which leaves the states unchanged.
+_SOJOURN_BRANCH = 0x736F6A6F
+
+
+@final
+class Path(eqx.Module):
+    """A sample path.
+
+    Attributes:
+        states: The states from the start on, stacked along a leading axis.
+        times: When each state was entered: whole steps for a discrete-time chain.
+        status: A `jaxmc.Status` code.
+    """
+
+    states: PyTree[Array]
+    times: Real[Array, " length"]
+    status: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the run succeeded."""
+        return self.status == Status.OK
+
+
+def simulate(
+    key: PRNGKeyArray, model: Chain, num_steps: int, *, start: Any = None, devices: Devices = None
+) -> Path:
+    """Sample a path of `num_steps` transitions.
+
+    A longer path from the same key begins with the shorter one.
+
+    >>> path = jaxmc.simulate(jax.random.key(0), jaxmc.models.MM1(1.0, 2.0), 100)
+    >>> path.states.shape, path.times.shape
+    ((101,), (101,))
+
+    Args:
+        key: A random key, typed or legacy.
+        model: The chain. A `CTMC` stays in each state for an exponential time, and any
+            other chain for its `holding_time`.
+        num_steps: The number of transitions.
+        start: The first state. By default, the model's initial state.
+        devices: Where to run. A path is sequential, so more than one is no faster.
+
+    Returns:
+        A `Path`, with `states`, `times`, `status` and `ok`.
+    """
+    key = check_key(key)
+    chain.check_model(model)
+    steps = check_count("num_steps", num_steps, 0, 2**31 - 2**16)
+    first = chain.start_state(model, start)
+    path, state = call_compiled(_simulate, Placement(devices), key, model, first, steps)
+    return checked(path, model, state)
+
+
+def _simulate(
+    placement: Placement, key: PRNGKeyArray, model: Chain, first: State, steps: int
+) -> tuple[Path, State]:
+    is_timed = chain.defines(model, "holding_time")
+
+    def step(key: PRNGKeyArray, carry: PyTree) -> PyTree:
+        state, clock, time = carry
+        if is_timed:
+            clock = clock.plus(_sojourn(key, model, state))
+            time = jnp.maximum(time, clock.rounded)
+        return chain.checked_step(model, key, state), clock, time
+
+    zero = jnp.zeros(()) if is_timed else None
+    carry = (first, Totals.start(zero), zero)
+    visited, times = record_path(placement, key, step, carry, steps, lambda c: (c[0], c[2]))
+
+    # A chain stays where its weights are invalid, so the last state left shows them.
+    last = jax.tree.map(lambda x: x[max(steps - 1, 0)], visited)
+    status = first_failure(
+        diagnose_path(model, last, None if times is None else times[-1]),
+        flag(states.has_nan(visited), Status.NOT_FINITE),
+    )
+    if times is None:
+        return Path(visited, lax.iota(jnp.int32, steps + 1), status), last
+    return Path(visited, jnp.where(status == Status.OK, times, jnp.nan), status), last
+
+
+def _sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:
+    mean = chain.checked_holding_time(model, state)
+    if not isinstance(model, CTMC):
+        return mean
+    uniform = events.open_uniform(jax.random.fold_in(key, _SOJOURN_BRANCH), mean.dtype)
+    return mean * -jnp.log(uniform)

@@ -1,0 +1,240 @@
+"""Networks of exponential queues. The state is the number of jobs at each station."""
+
+import abc
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from .._core import events
+from .._core.chain import CTMC
+from .._core.checks import is_traced
+from . import _parameters as check
+from ._parameters import UNLIMITED
+from ._queues import multi_server_mean
+
+
+class _Network(CTMC):
+    """A job leaves one place and joins another. The outside, if any, is the last place."""
+
+    @abc.abstractmethod
+    def _departure_rates(self, jobs: Array) -> Float[Array, " places"]: ...
+
+    @abc.abstractmethod
+    def _destinations(self) -> Float[Array, "places places"]: ...
+
+    @abc.abstractmethod
+    def _is_valid(self) -> Bool[Array, ""]: ...
+
+    def _move(self, jobs: Array, source: Array, target: Array) -> Int[Array, " stations"]:
+        stations = jnp.arange(len(jobs))
+        return jobs - (stations == source) + (stations == target)
+
+    def transitions(
+        self, jobs: Array
+    ) -> tuple[Int[Array, "events stations"], Float[Array, " events"]]:
+        rates = self._departure_rates(jobs)[:, None] * self._destinations()
+        pairs = jnp.indices(rates.shape, jnp.int32).reshape(2, -1)
+        next_states = jax.vmap(self._move, in_axes=(None, 0, 0))(jobs, *pairs)
+        return next_states, check.spoil_unless(self._is_valid(), rates.ravel())
+
+    def step(self, key: PRNGKeyArray, jobs: Array) -> Int[Array, " stations"]:
+        # The law of `transitions`, in two draws: linear in the stations, not cubic.
+        source_key, target_key = jax.random.split(key)
+        source = events.choose(source_key, self._departure_rates(jobs))
+        target = events.choose(target_key, self._destinations()[jnp.maximum(source, 0)])
+        return self._move(jobs, source, jnp.where(source < 0, -1, target))
+
+    def holding_time(self, jobs: Array) -> Float[Array, ""]:
+        total = jnp.sum(self._departure_rates(jobs))
+        return 1 / jnp.where(total == 0, 1, total)
+
+
+@final
+class JacksonNetwork(_Network):
+    """An open network.
+
+    Args:
+        arrival_rates: The rate of arrivals from outside, at each station.
+        service_rates: The rate of one server, at each station.
+        routing: `routing[i][j]` is the chance that a job goes from station i to station
+            j. What a row lacks of 1 is the chance that it leaves.
+        servers: One number, or one for each station. `math.inf` is allowed.
+        capacities: The room at each station, counting jobs in service. A job that finds
+            a station full is lost. None is unlimited.
+
+    >>> tandem = jaxmc.models.JacksonNetwork([1, 0], [2, 5], [[0, 1], [0, 0]])
+    >>> tandem.stationary_mean().round(3).tolist()
+    [1.0, 0.25]
+    """
+
+    arrival_rates: Float[Array, " stations"]
+    service_rates: Float[Array, " stations"]
+    routing: Float[Array, "stations stations"]
+    servers: Int[Array, " stations"]
+    capacities: Int[Array, " stations"] | None
+
+    def __init__(
+        self,
+        arrival_rates: Any,
+        service_rates: Any,
+        routing: Any,
+        *,
+        servers: Any = 1,
+        capacities: Any = None,
+    ):
+        self.arrival_rates = check.rate("arrival_rates", arrival_rates, (None,))
+        shape = self.arrival_rates.shape
+        self.service_rates = check.rate("service_rates", service_rates, shape)
+        self.routing = check.probability("routing", routing, shape * 2)
+        sums = check.as_array("routing", routing, shape * 2).sum(1)
+        check.require("routing.sum(1)", sums, lambda x: x <= 1 + events.SUM_TOLERANCE, "at most 1")
+        self.servers = check.whole("servers", servers, shape, minimum=1, unlimited=True)
+        self.capacities = None
+        if capacities is not None:
+            self.capacities = check.whole(
+                "capacities", capacities, shape, minimum=1, unlimited=True
+            )
+
+    def initial_state(self) -> Int[Array, " stations"]:
+        return jnp.zeros(self.arrival_rates.shape, jnp.int32)
+
+    def throughputs(self) -> Float[Array, " stations"]:
+        """The rate at which jobs pass through each station, from the traffic equations."""
+        capacities = self.capacities
+        if capacities is not None and (is_traced(capacities) or np.any(capacities != UNLIMITED)):
+            raise ValueError(
+                "A network with capacities has no product form. Estimate it with "
+                "jaxmc.regenerative."
+            )
+        leaving = jnp.eye(len(self.routing)) - self.routing.T
+        return jnp.linalg.solve(leaving, self.arrival_rates)
+
+    def stationary_mean(self) -> Float[Array, " stations"]:
+        """The mean number of jobs at each station, if every station is stable.
+
+        An overloaded station's is infinite.
+        """
+        return multi_server_mean(self.throughputs() / self.service_rates, self.servers)
+
+    def _departure_rates(self, jobs: Array) -> Float[Array, " places"]:
+        services = self.service_rates * jnp.minimum(jobs, self.servers)
+        return jnp.append(services, jnp.sum(self.arrival_rates))
+
+    def _destinations(self) -> Float[Array, "places places"]:
+        total = jnp.sum(self.arrival_rates)
+        entering = self.arrival_rates / jnp.where(total > 0, total, 1)
+        leaving = jnp.maximum(1 - self.routing.sum(1), 0)
+        return jnp.block([[self.routing, leaving[:, None]], [entering, jnp.zeros(1)]])
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        signs = [jnp.all(x >= 0) for x in (self.arrival_rates, self.service_rates, self.routing)]
+        fits = jnp.all(self.routing.sum(1) <= 1 + events.SUM_TOLERANCE)
+        return jnp.all(jnp.stack([*signs, fits]))
+
+    def _move(self, jobs: Array, source: Array, target: Array) -> Int[Array, " stations"]:
+        moved = super()._move(jobs, source, target)
+        if self.capacities is None:
+            return moved
+        return jnp.minimum(moved, jnp.maximum(jobs, self.capacities))
+
+
+@final
+class ClosedNetwork(_Network):
+    """A fixed population of jobs that circulates among the stations.
+
+    The initial state is the likeliest one, so that regeneration cycles are short.
+
+    Args:
+        service_rates: The rate of one server, at each station.
+        routing: `routing[i][j]` is the chance that a job goes from station i to station
+            j. Each row sums to 1, and every station can be reached from every other.
+        population: The number of jobs.
+        servers: One number, or one for each station. `math.inf` is allowed.
+    """
+
+    service_rates: Float[Array, " stations"]
+    routing: Float[Array, "stations stations"]
+    population: Int[Array, ""]
+    servers: Int[Array, " stations"]
+
+    def __init__(
+        self, service_rates: Any, routing: Any, population: ArrayLike, *, servers: Any = 1
+    ):
+        self.service_rates = check.positive("service_rates", service_rates, (None,))
+        shape = self.service_rates.shape
+        self.routing = check.probability("routing", routing, shape * 2)
+        if not is_traced(routing):
+            _check_closed(np.asarray(routing, float))
+        self.population = check.whole("population", population, minimum=1)
+        self.servers = check.whole("servers", servers, shape, minimum=1, unlimited=True)
+
+    def initial_state(self) -> Int[Array, " stations"]:
+        rates, routing = lax.stop_gradient((self.service_rates, self.routing))
+        return _likeliest(rates, routing, self.servers, self.population)
+
+    def stationary_mean(self) -> Float[Array, " stations"]:
+        """The mean number of jobs at each station, by Buzen's convolution."""
+        counts = jnp.arange(int(self.population) + 1)
+        busy = jnp.minimum(counts[1:], jnp.asarray(self.servers)[:, None])
+        demands = _demands(self.service_rates, self.routing)
+        # Each station's factor in the product form, in logarithms lest it overflow.
+        factors = jnp.pad(jnp.cumsum(jnp.log(demands[:, None] / busy), 1), ((0, 0), (1, 0)))
+        nobody = jnp.where(counts == 0, 0.0, -1e30)
+
+        def convolve(left: Array, right: Array) -> tuple[Array, Array]:
+            def at(total: Array) -> Array:
+                return jax.nn.logsumexp(left + right[total - counts], where=counts <= total)
+
+            return lax.map(at, counts), left
+
+        _, before = lax.scan(convolve, nobody, factors)
+        _, after = lax.scan(convolve, nobody, factors, reverse=True)
+        others, _ = jax.vmap(convolve)(before, after)
+        return jnp.sum(jax.nn.softmax(factors + others[:, ::-1]) * counts, axis=1)
+
+    def _departure_rates(self, jobs: Array) -> Float[Array, " places"]:
+        return self.service_rates * jnp.minimum(jobs, self.servers)
+
+    def _destinations(self) -> Float[Array, "places places"]:
+        return self.routing
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        rows = jax.vmap(events.are_probabilities)(self.routing)
+        return jnp.all(self.service_rates > 0) & jnp.all(rows)
+
+
+def _check_closed(routing: np.ndarray) -> None:
+    from scipy.sparse import csgraph
+
+    check.check_row_sums("routing", routing.sum(1), routing.sum(0), target=1)
+    count, groups = csgraph.connected_components(routing > 0, connection="strong")
+    if count > 1:
+        raise ValueError(
+            f"routing must connect all stations, but jobs cannot go back and forth between "
+            f"stations 0 and {np.argmax(groups != groups[0])}. Model each part alone."
+        )
+
+
+def _demands(service_rates: Array, routing: Array) -> Float[Array, " stations"]:
+    """Visit ratios over service rates."""
+    size = len(routing)
+    # Adding ones to the singular traffic equations fixes the visits' sum at 1.
+    visits = jnp.linalg.solve(jnp.eye(size) - routing.T + 1, jnp.ones(size))
+    return visits / service_rates
+
+
+@jax.jit
+def _likeliest(service_rates: Array, routing: Array, servers: Array, population: Array) -> Array:
+    """The product form is log-concave, so placing jobs greedily finds its mode."""
+    demands = _demands(service_rates, routing)
+    # Rounding would otherwise break ties one way under `jit` and another under `vmap`.
+    demands = demands * (1 - 1e-4 * jnp.linspace(0, 1, len(demands)))
+
+    def place(_: Array, jobs: Array) -> Array:
+        return jobs.at[jnp.argmax(demands / jnp.minimum(jobs + 1, servers))].add(1)
+
+    return lax.fori_loop(0, population, place, jnp.zeros(demands.shape, jnp.int32))

@@ -1,0 +1,102 @@
+"""Chains with continuous states."""
+
+from typing import NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._core.chain import Chain
+from .._core.events import open_uniform
+from . import _parameters as check
+
+
+@final
+class AR1(Chain):
+    """`X' = mean + coefficient * (X - mean) + noise_scale * Z`, with Z standard normal.
+
+    It never returns to a state, so use `batch_means` and not `regenerative`.
+    """
+
+    coefficient: Float[Array, ""]
+    noise_scale: Float[Array, ""]
+    mean: Float[Array, ""]
+
+    def __init__(self, coefficient: ArrayLike, noise_scale: ArrayLike = 1.0, mean: ArrayLike = 0.0):
+        self.coefficient = check.real(
+            "coefficient", coefficient, test=lambda x: abs(x) < 1, wording="between -1 and 1"
+        )
+        self.noise_scale = check.rate("noise_scale", noise_scale)
+        self.mean = check.real("mean", mean)
+
+    def initial_state(self) -> Float[Array, ""]:
+        return jnp.asarray(self.mean)
+
+    def step(self, key: PRNGKeyArray, x: Array) -> Float[Array, ""]:
+        valid = (jnp.abs(self.coefficient) < 1) & (self.noise_scale >= 0)
+        noise = check.spoil_unless(valid, self.noise_scale) * jax.random.normal(key, (), x.dtype)
+        return self.mean + self.coefficient * (x - self.mean) + noise
+
+    def stationary_mean(self) -> Float[Array, ""]:
+        return self.mean
+
+    def stationary_quantile(self, levels: ArrayLike) -> Float[Array, "..."]:
+        """Quantiles of the normal long-run law."""
+        scale = self.noise_scale / jnp.sqrt(1 - self.coefficient**2)
+        return self.mean + scale * special.ndtri(jnp.asarray(levels, float))
+
+
+class Customer(NamedTuple):
+    waiting_time: Float[Array, "..."]
+    time_in_system: Float[Array, "..."]
+
+
+@final
+class Lindley(Chain):
+    """Successive customers of a first-come, first-served M/M/1 queue.
+
+    A state has the fields `waiting_time` and `time_in_system`. The chain regenerates
+    when a customer does not wait.
+
+    >>> model = jaxmc.models.Lindley(arrival_rate=1.0, service_rate=2.0)
+    >>> float(model.stationary_mean().time_in_system)
+    1.0
+    """
+
+    arrival_rate: Float[Array, ""]
+    service_rate: Float[Array, ""]
+
+    def __init__(self, arrival_rate: ArrayLike, service_rate: ArrayLike):
+        self.arrival_rate = check.positive("arrival_rate", arrival_rate)
+        self.service_rate = check.positive("service_rate", service_rate)
+
+    def initial_state(self) -> Customer:
+        return Customer(jnp.zeros(()), jnp.zeros(()))
+
+    def step(self, key: PRNGKeyArray, previous: Customer) -> Customer:
+        valid = (self.arrival_rate > 0) & (self.service_rate > 0)
+        gap, service = (
+            jnp.log(open_uniform(key, jnp.result_type(float)))
+            * check.spoil_unless(valid, -1 / rate)
+            for key, rate in zip(
+                jax.random.split(key), (self.arrival_rate, self.service_rate), strict=True
+            )
+        )
+        wait = jnp.maximum(previous.time_in_system - gap, 0)
+        return Customer(wait, wait + service)
+
+    def regenerates(self, previous: Customer, customer: Customer) -> Bool[Array, ""]:
+        return customer.waiting_time == 0
+
+    def stationary_mean(self) -> Customer:
+        """The mean times: infinite if the queue is unstable."""
+        total = 1 / jnp.maximum(self.service_rate - self.arrival_rate, 0)
+        return Customer(total * self.arrival_rate / self.service_rate, total)
+
+    def stationary_quantile(self, levels: ArrayLike) -> Customer:
+        """Quantiles of both times. The time in the system is exponential."""
+        scale = self.stationary_mean().time_in_system
+        tail = -jnp.log1p(-jnp.asarray(levels, float))
+        waiting_tail = tail + jnp.log(self.arrival_rate / self.service_rate)
+        return Customer(scale * jnp.maximum(waiting_tail, 0), scale * tail)

@@ -1,0 +1,3 @@
+"""Output analysis on plain arrays."""
+
+__all__: list[str] = []

@@ -1,0 +1,138 @@
+"""A ratio of sums over independent groups, or a smooth function of such ratios.
+
+A group is a cycle, a lane of cycles or a batch. Groups need not be of equal size: the
+residuals `numerator - ratio * denominator` have mean zero in each.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core.counts import Count
+from .._core.estimate import Estimate, with_status
+from .._core.states import any_leaf
+from .._core.status import Status, first_failure, flag
+
+METHODS = ("delta", "jackknife", "bootstrap")
+_RESAMPLES = 2000
+# In units of machine epsilon: what summing 64 equal terms typically loses.
+_ROUNDING = 8
+
+Transform = Callable[[PyTree], PyTree]
+
+
+def ratio_estimate(
+    numerators: PyTree[Float[Array, "groups ..."]],
+    denominators: PyTree[Float[Array, "groups ..."]],
+    steps: Count,
+    *,
+    method: str,
+    transform: Transform | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Estimate:
+    """Estimate `transform(sum(numerators) / sum(denominators))`.
+
+    The two trees have the same structure and shapes. The bootstrap needs `key`.
+    """
+    groups = len(jax.tree.leaves(numerators)[0])
+    ratios = jax.tree.map(_ratio, numerators, denominators)
+    residuals = jax.tree.map(lambda y, t, r: y - r * t, numerators, denominators, ratios)
+    value = ratios if transform is None else transform(ratios)
+    errors = None
+
+    def effect(shifts: PyTree) -> PyTree:
+        """The change in the value when the ratios move by each row of `shifts`."""
+        if transform is None:
+            return shifts
+        if method == "delta":
+            return jax.vmap(jax.linearize(transform, ratios)[1])(shifts)
+        moved = jax.vmap(transform)(jax.tree.map(jnp.add, ratios, shifts))
+        return jax.tree.map(jnp.subtract, moved, value)
+
+    if method == "delta":
+        changes = effect(jax.tree.map(lambda z, t: z / t.sum(0), residuals, denominators))
+        spread = jax.tree.map(lambda x: _norm(x, groups / (groups - 1)), changes)
+    elif method == "jackknife":
+        changes = effect(jax.tree.map(lambda z, t: z / (t - t.sum(0)), residuals, denominators))
+        spread = jax.tree.map(lambda x: _norm(x - x.mean(0), 1 - 1 / groups), changes)
+        noise = 0 if transform is None else groups
+        value = jax.tree.map(lambda v, x: _less_bias(v, x, noise), value, changes)
+    else:
+        assert key is not None
+        resample_key, rounding_key = jax.random.split(key)
+        errors = effect(_resampled_shifts(resample_key, residuals, denominators))
+        spread = jax.tree.map(_spread_of_draws, errors)
+        errors = jax.tree.map(lambda v, x: _with_rounding(rounding_key, v, x), value, errors)
+
+    stderr = jax.tree.map(lambda v, s: jnp.hypot(s, _rounding(v)), value, spread)
+    if transform is not None:
+        stderr = jax.tree.map(jnp.hypot, stderr, _passed_on_rounding(transform, ratios))
+    status = first_failure(
+        flag(any_leaf(lambda t: (t != 0).sum(0) < 2, denominators), Status.TOO_FEW_OBSERVATIONS),
+        flag(any_leaf(lambda x: ~jnp.isfinite(x), (value, stderr)), Status.NOT_FINITE),
+    )
+    dof = jax.tree.map(lambda v: jnp.full_like(v, groups - 1), value)
+    return with_status(Estimate(value, stderr, status, {}, steps, dof, errors), status)
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    total = denominator.sum(0)
+    first = numerator.sum(0) / total
+    # A second pass recovers what the long sum rounded away.
+    return first + (numerator - first * denominator).sum(0) / total
+
+
+def _norm(terms: Array, weight: Any) -> Array:
+    """`sqrt(weight * sum(terms**2))`, without squares that underflow or overflow."""
+    largest = jnp.max(jnp.abs(terms), axis=0)
+    scaled = terms / jnp.where(largest > 0, largest, 1)
+    return largest * jnp.sqrt(weight * jnp.sum(scaled**2, axis=0))
+
+
+def _less_bias(value: Array, changes: Array, noise: float) -> Array:
+    """The mean of the jackknife's pseudo-values.
+
+    It multiplies rounding errors by the number of groups, so a bias smaller than `noise`
+    epsilons is left alone.
+    """
+    bias = (len(changes) - 1) * changes.mean(0)
+    is_real = jnp.abs(bias) > 2 * noise * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return value - jnp.where(is_real, bias, 0)
+
+
+def _rounding(value: Array) -> Array:
+    return _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def _passed_on_rounding(transform: Transform, ratios: PyTree) -> PyTree:
+    """How far rounding in the ratios moves the transform, which may cancel digits."""
+    flat, unflatten = ravel_pytree(ratios)
+    nudged = jax.vmap(lambda x: transform(unflatten(x)))(flat + jnp.diag(_rounding(flat)))
+    return jax.tree.map(lambda x, v: _norm(jnp.nan_to_num(x - v), 1), nudged, transform(ratios))
+
+
+def _resampled_shifts(key: PRNGKeyArray, residuals: PyTree, denominators: PyTree) -> PyTree:
+    groups = len(jax.tree.leaves(residuals)[0])
+
+    def resample(key: PRNGKeyArray) -> PyTree:
+        picks = jax.random.randint(key, (groups,), 0, groups)
+        return jax.tree.map(lambda z, t: z[picks].sum(0) / t[picks].sum(0), residuals, denominators)
+
+    return lax.map(resample, jax.random.split(key, _RESAMPLES), batch_size=50)
+
+
+def _spread_of_draws(errors: Array) -> Array:
+    """The standard deviation. A resample that missed every denominator is NaN."""
+    defined = jnp.isfinite(errors)
+    centred = jnp.where(defined, errors - errors.mean(0, where=defined), 0)
+    return _norm(centred, 1 / (defined.sum(0) - 1))
+
+
+def _with_rounding(key: PRNGKeyArray, value: Array, errors: Array) -> Array:
+    noise = jax.random.normal(key, (_RESAMPLES,), value.dtype)
+    return jnp.moveaxis(errors, 0, -1) + _rounding(value)[..., None] * noise
