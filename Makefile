@@ -9,7 +9,7 @@ demo: $(ROOT)/demo/ready
 	@$(<D)/bin/python -m jaxmc
 
 test: $(ROOT)/test/ready
-	$(<D)/bin/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(<D)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-slow: $(ROOT)/test/ready
 	$(<D)/bin/python -m pytest -m slow $(ARGS)

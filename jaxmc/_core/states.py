@@ -23,7 +23,7 @@ def as_state(tree: PyTree) -> State:
                 f"A state must be a pytree of arrays or numbers, but holds {leaf!r}. "
                 "Code names and categories as integers."
             ) from None
-        return array.astype(array.dtype) if array.weak_type else array
+        return array.astype(array.dtype) if _is_weak(array) else array
 
     if not jax.tree.leaves(tree):
         raise TypeError(
@@ -73,16 +73,20 @@ def returned_state(source: str, value: PyTree, like: State, rows: tuple[int, ...
                 "gives it" + (", with one row for each event." if rows else ".")
             )
         # A Python scalar has no dtype of its own, so `jnp.where(c, 1, 0)` may adopt one.
-        adopts = array.weak_type and jnp.result_type(array, model.dtype) == model.dtype
+        adopts = _is_weak(array) and jnp.result_type(array, model.dtype) == model.dtype
         if array.dtype != model.dtype and not adopts:
             raise TypeError(
                 f"{source}{where} has dtype {array.dtype}, but the state has dtype "
                 f"{model.dtype}. Cast it with .astype, or have initial_state() return "
                 f"{array.dtype}."
             )
-        return array.astype(model.dtype) if array.weak_type else array
+        return array.astype(model.dtype) if _is_weak(array) else array
 
     return _map_like(check, source, value, like)
+
+
+def _is_weak(array: Array) -> bool:
+    return jax.typeof(array).weak_type
 
 
 def _map_like(convert: Any, name: str, value: PyTree, like: State) -> State:

@@ -63,9 +63,11 @@ class Placement(eqx.Module):
 
 
 def _as_mesh(devices: Any) -> Mesh | None:
-    if devices is None or isinstance(devices, Mesh):
-        return devices
-    listed = list(np.ravel(np.asarray(devices, object)))
+    if devices is None:
+        return None
+    listed = list(
+        np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, object))
+    )
     if not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(
             "devices must be a list of devices, such as jax.devices(), or a "

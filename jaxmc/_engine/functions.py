@@ -6,6 +6,7 @@ call, which is cheap, and known by the operations it performs.
 """
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, final
 
@@ -120,6 +121,6 @@ def _describe_param(value: Any, owner: Hashable) -> Hashable:
         return constants, _describe(getattr(value, "jaxpr", value), owner)
     if isinstance(value, tuple | list):
         return tuple(_describe_param(item, owner) for item in value)
-    # Custom derivative rules and callbacks are opaque: go by the functions they came from.
-    is_opaque = callable(value) or hasattr(value, "call_wrapped")
+    # Custom derivative rules are opaque: go by the functions they came from.
+    is_opaque = inspect.isroutine(value) or hasattr(value, "call_wrapped")
     return owner if is_opaque or not isinstance(value, Hashable) else value

@@ -27,15 +27,25 @@ def record_path(
     carry = jax.tree.map(lambda x: x[None], carry)
     kernel = Kernel(step, streams.root_cipher(key), carry, placement.on_cpu)
     length = kernel.block_length(_BLOCK_LENGTH)
+    blocks = -(-num_steps // length)
+    # The first block is the short one. The next overwrites its surplus, so no block
+    # runs past the end and the result needs no copying.
+    surplus = blocks * length - num_steps
 
-    def block(loop: PyTree, _: None) -> tuple[PyTree, PyTree]:
-        counter, carry = loop
-        carry, history = kernel.record(counter, carry, length)
-        return (counter.plus(length), carry), keep(history)
-
-    def flatten(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([first, lax.collapse(rest, 0, 3)[:num_steps]])
+    def block(index: Array, loop: PyTree) -> PyTree:
+        counter, carry, path = loop
+        _, history = kernel.record(counter, carry, length)
+        path = jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(
+                old, new[:, 0], 1 + counter.low[0], 0, allow_negative_indices=False
+            ),
+            path,
+            keep(history),
+        )
+        steps = jnp.where(index == 0, length - surplus, length)
+        return counter.plus(steps), jax.tree.map(lambda x: x[steps - 1], history), path
 
     counter = streams.first_counter(jnp.zeros(1, jnp.int32))
-    _, kept = lax.scan(block, (counter, carry), length=-(-num_steps // length))
-    return jax.tree.map(flatten, keep(carry), kept)
+    path = jax.tree.map(lambda x: lax.broadcast(x[0], [max(num_steps, length) + 1]), keep(carry))
+    _, _, path = lax.fori_loop(0, blocks, block, (counter, carry, path))
+    return jax.tree.map(lambda x: x[: num_steps + 1], path)

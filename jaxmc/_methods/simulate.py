@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Real
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
 from .._core import chain, events, states
 from .._core.chain import CTMC, Chain
@@ -30,13 +30,21 @@ class Path(eqx.Module):
 
     Attributes:
         states: The states from the start on, stacked along a leading axis.
-        times: When each state was entered: whole steps for a discrete-time chain.
         status: A `jaxmc.Status` code.
     """
 
     states: PyTree[Array]
-    times: Real[Array, " length"]
     status: Int[Array, ""]
+    _times: Float[Array, " length"] | None
+
+    @property
+    def times(self) -> Real[Array, " length"]:
+        """When each state was entered: whole steps for a discrete-time chain."""
+        if self._times is not None:
+            return self._times
+        batch = self.status.ndim
+        shape = jax.tree.leaves(self.states)[0].shape[: batch + 1]
+        return lax.broadcasted_iota(jnp.int32, shape, batch)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -96,9 +104,9 @@ def _simulate(
         diagnose_path(model, last, None if times is None else times[-1]),
         flag(states.has_nan(visited), Status.NOT_FINITE),
     )
-    if times is None:
-        return Path(visited, lax.iota(jnp.int32, steps + 1), status), last
-    return Path(visited, jnp.where(status == Status.OK, times, jnp.nan), status), last
+    if times is not None:
+        times = jnp.where(status == Status.OK, times, jnp.nan)
+    return Path(visited, status, times), last
 
 
 def _sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:

@@ -120,7 +120,8 @@ def _resampled_shifts(key: PRNGKeyArray, residuals: PyTree, denominators: PyTree
     groups = len(jax.tree.leaves(residuals)[0])
 
     def resample(key: PRNGKeyArray) -> PyTree:
-        picks = jax.random.randint(key, (groups,), 0, groups)
+        # The remainder's bias, groups / 2**32, is immaterial; `randint` is far slower.
+        picks = jax.random.bits(key, (groups,), jnp.uint32) % groups
         return jax.tree.map(lambda z, t: z[picks].sum(0) / t[picks].sum(0), residuals, denominators)
 
     return lax.map(resample, jax.random.split(key, _RESAMPLES), batch_size=50)

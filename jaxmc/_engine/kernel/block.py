@@ -26,8 +26,6 @@ Step = Callable[[PRNGKeyArray, PyTree], PyTree]
 # The draws of one block should stay in the cache.
 _DRAW_BYTES_PER_LANE = 4096
 _DRAW_BYTES_AT_LEAST = 2**16
-# jax 0.11.1 copies a whole buffer for each write of under 256 bytes, so fill short ones.
-_RECORD_LENGTH = 32
 
 
 @final
@@ -80,18 +78,9 @@ class Kernel:
     def record(self, counter: Count, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
         """Take `length` steps. Also return each carry, with axes (length, lanes, ...)."""
         draws, first = self._draw(counter, length), self._split(carry)
-        indices = jnp.arange(length, dtype=jnp.int32).reshape(-1, min(length, _RECORD_LENGTH))
-
-        def fill(columns: list[Array], row: Array) -> tuple[list[Array], list[Array]]:
-            def advance(place: Array, both: PyTree) -> PyTree:
-                columns = self._advance(row[place], draws, both[0])
-                return columns, [x.at[place].set(y) for x, y in zip(both[1], columns, strict=True)]
-
-            empty = [lax.broadcast(column, row.shape) for column in columns]
-            return lax.fori_loop(0, len(row), advance, (columns, empty))
-
-        last, history = self._launch(lambda: lax.scan(fill, first, indices))
-        history = [lax.collapse(column, 0, 2) for column in history]
+        last, history = self._launch(
+            lambda: cpu.scan_rows(lambda i, x: self._advance(i, draws, x), first, length)
+        )
         return self._columns.join(last), self._columns.join(history)
 
     def _split(self, carry: PyTree) -> list[Array]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,7 +39,44 @@ def as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
     """
     from jax.experimental.scheduling_groups import xla_metadata_call  # pyright: ignore
 
-    return xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(loop)()
+    program, results = jax.make_jaxpr(loop, return_shape=True)()
+
+    def run(operands: list[Any]) -> tuple[list[Any], list[Any]]:
+        # XLA aborts on a parameter that nothing uses, so each is also a result.
+        return jax.core.eval_jaxpr(program.jaxpr, operands), operands
+
+    call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run)
+    leaves, _ = lax.optimization_barrier(call(list(program.consts)))
+    return jax.tree.unflatten(jax.tree.structure(results), leaves)
+
+
+def scan_rows(
+    advance: Callable[[Array, list[Array]], list[Array]], first: list[Array], length: int
+) -> tuple[list[Array], list[Array]]:
+    """Apply `advance(index, rows)` a power of two times, and stack the rows it returns."""
+
+    def step(rows: list[Array], index: Array) -> tuple[list[Array], list[Array]]:
+        rows = advance(index, rows)
+        return rows, rows
+
+    indices = jnp.arange(length, dtype=jnp.int32)
+    narrowest = min(row.size * row.dtype.itemsize for row in first)
+    if jax.__version_info__[:3] != (0, 11, 1) or narrowest >= 256:
+        return lax.scan(step, first, indices)
+
+    # jax 0.11.1 copies a whole buffer for each write of under 256 bytes. Gather the rows
+    # in a short one first, by selecting.
+    def fill(rows: list[Array], indices: Array) -> tuple[list[Array], list[Array]]:
+        def select(both: PyTree, index: Array) -> tuple[PyTree, None]:
+            rows = advance(index, both[0])
+            places = [lax.broadcasted_iota(jnp.int32, old.shape, 0) for old in both[1]]
+            here = [place == index - indices[0] for place in places]
+            return (rows, list(map(jnp.where, here, rows, both[1]))), None
+
+        return lax.scan(select, (rows, [lax.broadcast(x, indices.shape) for x in rows]), indices)[0]
+
+    last, stacked = lax.scan(fill, first, indices.reshape(-1, min(length, 64)))
+    return last, [lax.collapse(x, 0, 2) for x in stacked]
 
 
 def replacement(equation: JaxprEqn) -> Any:

@@ -1,0 +1,99 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxmc
+from jaxmc._core import events
+from tests.support import KEY, Queue, chain_with
+
+KEYS = jax.random.split(KEY, 20_000)
+choose = jax.jit(jax.vmap(events.choose, in_axes=(0, None)))
+
+
+@given(st.lists(st.sampled_from([0.0, 0.0, 0.1, 1 / 3, 1.0, 7.0]), min_size=6, max_size=6))
+def test_events_are_drawn_in_proportion_and_disabled_ones_never(weights):
+    weights = np.array(weights)
+    chosen = np.asarray(choose(KEYS, jnp.asarray(weights)))
+    if not weights.any():
+        assert np.all(chosen == -1)
+        return
+    counts = np.bincount(chosen, minlength=6)
+    shares = weights / weights.sum()
+    assert np.all(np.abs(counts - len(KEYS) * shares) <= 5 * stats.binom.std(len(KEYS), shares))
+
+
+@pytest.mark.parametrize("extreme", [0.0, 1 - 2.0**-23])
+def test_the_most_extreme_uniforms_choose_an_enabled_event(monkeypatch, extreme):
+    monkeypatch.setattr(jax.random, "uniform", lambda key, dtype: jnp.asarray(extreme, dtype))
+    chosen = events.choose(KEY, jnp.array([0, 0.5, 0.49999, 0]))
+    assert chosen == (1 if extreme == 0 else 2)
+
+
+def test_a_disabled_event_may_lead_out_of_range():
+    model = chain_with(
+        None, base=jaxmc.CTMC, transitions=lambda x: ([-99 + x, 1 - x, 1 - x], [0.0, 1.0, 2.0])
+    )
+    assert jaxmc.simulate(KEY, model, 100).states.tolist() == [0, 1] * 50 + [0]
+    assert model.holding_time(0) == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (lambda key, x: x + 0.5, "dtype float32, but the state has dtype int32"),
+        (lambda key, x: jnp.stack([x, x]), r"shape \(2,\), but must have shape \(\)"),
+        (lambda key, x: {"x": x}, "structure"),
+        (lambda key, x: None, "structure"),
+    ],
+)
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda model: jaxmc.simulate(KEY, model, 10),
+        lambda model: jaxmc.regenerative(KEY, model, lambda x: x, num_cycles=10),
+        lambda model: jaxmc.batch_means(KEY, model, lambda x: x, num_steps=100),
+    ],
+)
+def test_a_step_must_keep_the_form_of_the_state(step, message, run):
+    with pytest.raises(TypeError, match=f"Custom.step.*{message}"):
+        run(chain_with(step))
+
+
+def test_python_scalars_adopt_the_dtype_of_the_state(x64):
+    model = chain_with(lambda key, x: jnp.where(x == 0, 1, 0), jnp.int8(0))
+    assert jaxmc.simulate(KEY, model, 3).states.dtype == jnp.int8
+
+
+@pytest.mark.parametrize(
+    ("transitions", "message"),
+    [
+        (lambda x: jnp.stack([x, x]), "must return a pair"),
+        (lambda x: (jnp.stack([x, x]), 1.0), "vector of weights"),
+        (lambda x: (jnp.stack([x, x]), jnp.ones(3) / 3), "one row for each event"),
+    ],
+)
+def test_malformed_transitions(transitions, message):
+    with pytest.raises(TypeError, match=message):
+        jaxmc.simulate(KEY, chain_with(None, base=jaxmc.DTMC, transitions=transitions), 5)
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "error", "message"),
+    [
+        (Queue, None, TypeError, "must be an instance"),
+        (np.eye(2), None, TypeError, "FiniteChain"),
+        (Queue(0.4), 2.5, ValueError, "cannot hold"),
+        (Queue(0.4), 2**40, ValueError, "cannot hold"),
+        (Queue(0.4), [1, 2], ValueError, "shape"),
+        (Queue(0.4), "empty", TypeError, "numeric"),
+        (chain_with(lambda key, x: x, "idle"), None, TypeError, "as integers"),
+        (chain_with(lambda key, x: x, None), None, TypeError, "returned None"),
+    ],
+)
+def test_bad_models_and_starts(model, start, error, message):
+    with pytest.raises(error, match=message):
+        jaxmc.simulate(KEY, model, 5, start=start)

@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxmc import models, simulate
+from tests.support import KEY, Queue, Ring, chain_with
+
+
+@pytest.mark.parametrize("num_steps", [0, 1, 1024, 2500])
+def test_every_state_is_recorded_once(num_steps):
+    path = simulate(KEY, Ring(7), num_steps, start=3)
+    np.testing.assert_array_equal(path.states, (3 + np.arange(num_steps + 1)) % 7)
+    np.testing.assert_array_equal(path.times, np.arange(num_steps + 1))
+    assert path.ok
+
+
+def test_a_longer_path_extends_a_shorter_one():
+    short, long = (simulate(KEY, Queue(0.45), n).states for n in (1500, 5000))
+    np.testing.assert_array_equal(long[:1501], short)
+    assert not np.array_equal(simulate(jax.random.key(1), Queue(0.45), 1500).states, short)
+
+
+def test_pytree_states():
+    def step(key, state):
+        return {"on": ~state["on"], "grid": state["grid"] + 1}
+
+    model = chain_with(step, {"on": False, "grid": jnp.zeros((2, 50))})
+    states = simulate(KEY, model, 2, start={"on": True, "grid": np.ones((2, 50))}).states
+    assert states["on"].tolist() == [True, False, True]
+    np.testing.assert_array_equal(states["grid"], np.arange(1, 4)[:, None, None] * np.ones((2, 50)))
+
+
+def test_a_state_may_hold_a_key():
+    model = chain_with(lambda key, _: (key, jax.random.uniform(key)), (KEY, 0.0))
+    keys, draws = simulate(KEY, model, 5).states
+    np.testing.assert_array_equal(jax.vmap(jax.random.uniform)(keys[1:]), draws[1:])
+
+
+def test_a_step_may_ignore_what_it_is_given():
+    model = chain_with(lambda key, x: (0 * jax.random.randint(key, (), 0, 9), x[0]), (1, 2))
+    np.testing.assert_array_equal(simulate(KEY, model, 2).states, [[1, 0, 0], [2, 1, 0]])
+
+
+def test_a_ctmc_stays_an_exponential_time_whatever_comes_next(x64):
+    path = simulate(KEY, models.MM1(1, 3), 20_000)
+    states, stays = np.asarray(path.states), np.diff(path.times)
+    busy, rises = states[:-1] > 0, np.diff(states) > 0
+    for chosen, rate in [(~busy, 1), (busy & rises, 4), (busy & ~rises, 4)]:
+        assert stats.kstest(stays[chosen] * rate, "expon").pvalue > 1e-5
+
+
+def test_float32_times_do_not_drift():
+    model = chain_with(lambda key, x: x, holding_time=lambda x: 0.1)
+    np.testing.assert_allclose(simulate(KEY, model, 10**6).times, 0.1 * np.arange(10**6 + 1), 3e-7)
+
+
+def test_an_absorbing_state_is_kept_without_nan():
+    path = simulate(KEY, models.FiniteCTMC([[-1, 1], [0, 0]]), 50)
+    assert path.states.tolist() == [0] + [1] * 50
+    assert np.all(np.diff(path.times) > 0)

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from jaxmc import models
+
+SWAP = [[0, 1], [1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: models.MM1(-1, 2), "arrival_rate must be non-negative, but it is -1"),
+        (lambda: models.MM1(1, np.nan), "service_rate must be finite"),
+        (lambda: models.MM1([1, 2], 3), "jax.vmap"),
+        (lambda: models.MMc(1, 2, 0), "servers must be a whole number of at least 1"),
+        (lambda: models.MMc(1, 2, capacity=2.5), "capacity must be a whole number"),
+        (lambda: models.BirthDeath([1, 1], [1]), r"death_rates must have shape \(2\)"),
+        (lambda: models.SlottedQueue(0.6, 0.6), r"up \+ down must be at most 1"),
+        (lambda: models.TwoNodeNetwork(0.3, 1.2), "forward must be from 0 to 1"),
+        (lambda: models.AR1(1.0), "between -1 and 1"),
+        (lambda: models.Lindley(0, 1), "arrival_rate must be positive"),
+        (lambda: models.JacksonNetwork([1, 0], [2, -3], SWAP), r"service_rates\[1\] is -3"),
+        (lambda: models.JacksonNetwork([1, 0], [2, 3], [[0.6, 0.6], [0, 0]]), r"\[0\] is 1.2"),
+        (lambda: models.JacksonNetwork([1, 0], [2, 3], SWAP, servers=[1] * 3), "servers must"),
+        (lambda: models.ClosedNetwork([1, 2], [[0, 1], [0.5, 0]], 3), "row 1 sums to 0.5"),
+        (lambda: models.ClosedNetwork([1, 2], np.eye(2), 3), "stations 0 and 1"),
+        (lambda: models.ReactionNetwork([[1]], [[0]], [-1]), "rates must be non-negative"),
+        (lambda: models.ReactionNetwork([[1]], [[0, 1]], [1]), "products must have shape"),
+    ],
+)
+def test_bad_values(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize("value", ["fast", None])
+def test_bad_types(value):
+    with pytest.raises(TypeError, match="service_rate must be a number"):
+        models.MM1(1, value)

@@ -1,0 +1,74 @@
+"""The interval formulas, against plain NumPy versions of the textbook's."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmc import Status
+from jaxmc._core.counts import Count
+from jaxmc.stats._ratio import METHODS, ratio_estimate
+from tests.support import KEY
+
+pytestmark = pytest.mark.usefixtures("x64")
+seeds = st.integers(0, 2**32 - 1)
+
+
+def cycles(seed, count=30):
+    rng = np.random.default_rng(seed)
+    lengths = rng.exponential(size=count)
+    return lengths * rng.gamma(2, size=count), lengths
+
+
+def estimate(y, t, method, **options):
+    y, t = jnp.asarray(y), jnp.asarray(t)
+    return ratio_estimate(y, t, Count.of(0), method=method, key=KEY, **options)
+
+
+@given(seeds)
+def test_delta(seed):
+    y, t = cycles(seed)
+    ratio, covariance = y.mean() / t.mean(), np.cov(y, t)
+    variance = covariance[0, 0] - 2 * ratio * covariance[0, 1] + ratio**2 * covariance[1, 1]
+    stderr = np.sqrt(variance / len(y)) / t.mean()
+    plain, squared = estimate(y, t, "delta"), estimate(y, t, "delta", transform=jnp.square)
+    np.testing.assert_allclose([plain.value, plain.stderr], [ratio, stderr])
+    np.testing.assert_allclose([squared.value, squared.stderr], [ratio**2, 2 * ratio * stderr])
+
+
+@given(seeds, st.sampled_from([None, jnp.log]))
+def test_jackknife(seed, transform):
+    y, t = cycles(seed)
+    g, n = (lambda x: x) if transform is None else np.log, len(y)
+    pseudo = n * g(y.sum() / t.sum()) - (n - 1) * g((y.sum() - y) / (t.sum() - t))
+    result = estimate(y, t, "jackknife", transform=transform)
+    np.testing.assert_allclose(
+        [result.value, result.stderr], [pseudo.mean(), pseudo.std(ddof=1) / n**0.5]
+    )
+
+
+def test_bootstrap():
+    y, t = cycles(0)
+    picks = np.random.default_rng(0).integers(len(y), size=(100_000, len(y)))
+    resampled = y[picks].sum(1) / t[picks].sum(1)
+    result, spread = estimate(y, t, "bootstrap"), resampled.std()
+    # With 2,000 resamples, these have standard errors of 0.02 and 0.07 spreads.
+    np.testing.assert_allclose(result.stderr, spread, rtol=0.1)
+    ends = np.quantile(resampled, [0.025, 0.975])
+    np.testing.assert_allclose(result.interval(), ends, atol=0.35 * spread)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_error_scales_with_the_data_and_ignores_a_shift(method):
+    y, t = cycles(1)
+    stderr = estimate(y, t, method).stderr
+    np.testing.assert_allclose(estimate(y * 1e-250, t, method).stderr, stderr * 1e-250)
+    np.testing.assert_allclose(estimate(y + 1e9 * t, t, method).stderr, stderr, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_observation_gives_no_interval(method):
+    result = estimate([2.0, 0, 0], [1.0, 0, 0], method)
+    assert result.status == Status.TOO_FEW_OBSERVATIONS
+    assert np.isnan(result.value)

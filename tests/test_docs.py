@@ -1,0 +1,34 @@
+"""The examples in the README and the docs run, and print what the page shows."""
+
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda page: page.name
+)
+def test_examples(page, capsys, monkeypatch):
+    update = jax.config.update
+    # The number of devices can be set only once in a process.
+    monkeypatch.setattr(
+        jax.config, "update", lambda name, x: name == "jax_num_cpu_devices" or update(name, x)
+    )
+    names = {"__name__": "example"}
+    with jax.enable_x64('jax_enable_x64", True' in page.read_text()):
+        for code, shown in EXAMPLE.findall(page.read_text()):
+            exec(code.replace('jax.config.update("jax_enable_x64", True)', ""), names)
+            printed = capsys.readouterr().out
+            assert not shown or printed == shown
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
