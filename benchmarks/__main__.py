@@ -6,7 +6,7 @@ import os
 import platform
 from importlib import metadata
 
-SUITES = ("queue", "networks", "paths", "memory", "coverage")
+SUITES = ("queue", "networks", "paths", "memory", "coverage", "cosimla", "cosimla_tables")
 
 
 def main() -> None:

@@ -49,3 +49,25 @@ def peer(module: str, name: str, *arguments: Any) -> Run:
     """A function of `benchmarks.peers`, which takes a seed and then `arguments`."""
     function = getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)
     return lambda seed: function(seed, *arguments)
+
+
+def cosimla(model: str, arguments: tuple, top: int, k: int | None, num_paths: int) -> Run:
+    """The mean number of jobs, with at most `top` of them in the truncation."""
+    import jax
+    import jax.numpy as jnp
+
+    import jaxmc
+
+    chain = build(model, arguments)
+    options = {
+        "truncation": jaxmc.truncate(chain, lambda x: x.sum() <= top),
+        "num_paths": num_paths,
+    }
+    if k is not None:
+        options |= {"regeneration": lambda x: x.sum() <= k, "allocation": "equal"}
+
+    def run(seed: int) -> tuple[int, float]:
+        mean = jaxmc.cosimla(jax.random.key(seed), chain, jnp.sum, devices=jax.devices(), **options)
+        return int(mean.num_steps), float(mean.value)
+
+    return run

@@ -70,10 +70,20 @@ def race(title: str, contenders: Mapping[str, Contender], rounds: int = 7) -> di
 
 
 def compare(results: Mapping[str, Result], ours: str, peer: str, target: float | None) -> None:
-    """Print how many times faster `ours` is than `peer`."""
-    ratio = results[ours].speed / results[peer].speed
+    """Print how many times more steps a second `ours` makes than `peer`."""
+    _print_ratio(f"{ours} / {peer}", results[ours].speed / results[peer].speed, target)
+
+
+def compare_times(
+    results: Mapping[str, Result], ours: str, peer: str, target: float | None
+) -> None:
+    """Print how many times sooner `ours` ends than `peer`."""
+    _print_ratio(f"{ours} / {peer}", results[peer].seconds / results[ours].seconds, target)
+
+
+def _print_ratio(label: str, ratio: float, target: float | None) -> None:
     verdict = "" if target is None else f" (target {target:g}: {met(ratio >= target)})"
-    print(f"- {ours} / {peer}: {ratio:,.2f}{verdict}", flush=True)
+    print(f"- {label}: {ratio:,.2f} times as fast{verdict}", flush=True)
 
 
 def met(condition: bool) -> str:

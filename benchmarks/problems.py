@@ -28,3 +28,8 @@ def queue_matrix(size: int) -> np.ndarray:
 
 def dense_matrix(size: int) -> np.ndarray:
     return np.random.default_rng(0).dirichlet(np.ones(size), size)
+
+
+def slotted(first_load: float, second_load: float = 0.0) -> tuple[float, float]:
+    """The arrival and forwarding probabilities that give these utilisations."""
+    return first_load / (1 + first_load), second_load * (1 + first_load) / (1 + second_load)

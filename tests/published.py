@@ -60,3 +60,13 @@ class Tandem(jaxmc.CTMC):
 
 def tandem_jobs(state):
     return state.first + state.second
+
+
+def slotted_queue(load):
+    return jaxmc.models.SlottedQueue(load / (1 + load))
+
+
+def two_nodes(first_load, second_load):
+    """The network of Glynn and Zheng's COSIMLA paper, from its two utilisations."""
+    forward = second_load * (1 + first_load) / (1 + second_load)
+    return jaxmc.models.TwoNodeNetwork(first_load / (1 + first_load), forward)

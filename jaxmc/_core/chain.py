@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from . import events, states
@@ -69,6 +70,10 @@ class EventChain(Chain):
         event = jnp.where(valid_weights(self, weights), event, -1)
         chosen = jax.tree.map(lambda rows: rows[jnp.maximum(event, 0)], next_states)
         return states.select(event >= 0, chosen, state)
+
+    def _matrix(self) -> tuple[int, Array, Array, Array] | None:
+        """For a model on 0, ..., n - 1 that knows them: n, and sources, targets and rates."""
+        return None
 
 
 class DTMC(EventChain):
@@ -164,3 +169,19 @@ def has_invalid_weights(model: Chain, state: State) -> Bool[Array, ""]:
     if not isinstance(model, EventChain):
         return jnp.asarray(False)
     return ~valid_weights(model, event_table(model, state)[1])
+
+
+def describe_invalid_weights(model: EventChain, state: State) -> str:
+    weights = np.asarray(event_table(model, jax.tree.map(jnp.asarray, state))[1])
+    if isinstance(model, CTMC):
+        kind, rule = "rates", "Rates must be finite and not negative."
+    else:
+        kind, rule = "probabilities", "Probabilities must not be negative, and must sum to 1."
+    if not np.all(np.isfinite(weights)):
+        fault = f"NaN or infinite {kind} (is the state or a parameter out of range?)"
+    elif np.any(weights < 0):
+        fault = f"negative {kind}"
+    else:
+        fault = f"{kind} that sum to {weights.sum():.6g}"
+    where = states.describe(state)
+    return f"{type(model).__name__}.transitions gives {fault} at state {where}: {weights}. {rule}"

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+# The largest count that an int32 holds with a block of steps to spare.
+INT32_ROOM = 2**31 - 2**16
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether some leaf has no value yet, as inside `jit` or `vmap`."""

@@ -34,3 +34,9 @@ class Count(NamedTuple):
 
     def to_numpy(self) -> np.ndarray:
         return np.asarray(self.high, np.int64) * 2**32 + np.asarray(self.low, np.int64)
+
+
+def even_parts(total: int, parts: int) -> np.ndarray:
+    """Whole numbers that sum to `total` and differ by at most 1, the larger ones spread out."""
+    each, extra = divmod(total, parts)
+    return (each + np.diff(np.arange(parts + 1) * extra // parts)).astype(np.int32)

@@ -37,6 +37,8 @@ class Estimate(eqx.Module):
     _dof: PyTree[Float[Array, "..."]]
     # Draws of the error along a last axis. If present, they give the interval.
     _errors: PyTree[Float[Array, "... draws"]] | None = None
+    # The estimator's skewness, shaped like the value. If present, it bends the interval.
+    _skewness: PyTree[Float[Array, "..."]] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -63,15 +65,22 @@ class Estimate(eqx.Module):
         return self._bound(tail), self._bound(1 - tail)
 
     def _bound(self, probability: float) -> PyTree:
-        def student(value: Array, stderr: Array, dof: Array) -> Array:
-            grid, quantiles = _student_table(probability)
-            return value + stderr * _namespace(value).interp(1 / dof, grid, quantiles)
+        def student(value: Array, stderr: Array, dof: Array, skewness: Any = None) -> Array:
+            xp = _namespace(value)
+            quantile = xp.interp(1 / dof, *_student_table(probability))
+            if skewness is not None:
+                # Hall's cubic transformation (1992), inverted in a form that allows 0.
+                shifted = quantile + skewness / 6
+                root = xp.cbrt(1 - skewness * shifted)
+                quantile = 3 * shifted / (root**2 + root + 1)
+            return value + stderr * quantile
 
         def percentile(value: Array, errors: Array) -> Array:
             return value + _namespace(value).nanquantile(errors, probability, axis=-1)
 
         if self._errors is None:
-            return jax.tree.map(student, self.value, self.stderr, self._dof)
+            skewness = () if self._skewness is None else (self._skewness,)
+            return jax.tree.map(student, self.value, self.stderr, self._dof, *skewness)
         return jax.tree.map(percentile, self.value, self._errors)
 
     def __repr__(self) -> str:

@@ -17,6 +17,8 @@ class Status(enum.IntEnum):
     CYCLE_TOO_LONG = 4
     TOO_FEW_OBSERVATIONS = 5
     DRIFTING = 6
+    INVALID_TRUNCATION = 7
+    NOT_CONVERGED = 8
 
 
 class SimulationError(RuntimeError):

@@ -37,6 +37,10 @@ class Placement(eqx.Module):
         """It ignores the number of devices, so that the results do too."""
         return _CPU_LANES if self.on_cpu else _ACCELERATOR_LANES
 
+    @property
+    def num_devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
     def spread(self, work: Callable[[Int[Array, " share"]], PyTree], num_lanes: int) -> PyTree:
         """Give each device its share of the lane numbers, and gather the results.
 

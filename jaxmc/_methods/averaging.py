@@ -11,7 +11,7 @@ from .._core.chain import Chain
 from .._core.status import Status, first_failure, flag
 from .._core.types import Reward, State
 from .._engine.functions import TracedFunction
-from .._engine.lanes import Job
+from .._engine.jobs import Job
 from .rewards import align, trace_reward
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core import chain
 from .._core.chain import Chain
-from .._core.checks import check_count, check_key, is_traced
-from .._core.counts import Count
+from .._core.checks import INT32_ROOM, check_count, check_key, is_traced
+from .._core.counts import Count, even_parts
 from .._core.estimate import Estimate, with_status
 from .._core.status import Status, first_failure, flag
 from .._core.types import Devices, Reward, State
@@ -28,7 +28,6 @@ from .rewards import trace_transform
 
 # Batches are cut into at least this many segments a chain, in which to look for a trend.
 _SEGMENTS = 32
-_MAX_SEGMENT_STEPS = 2**31 - 1
 # In a shorter run, a trend says more about the run than about the chain.
 _STEPS_TO_JUDGE_DRIFT = 10_000
 _MAX_DRIFT = 7.0
@@ -86,14 +85,14 @@ def batch_means(
     """
     key = check_key(key)
     chain.check_model(model)
-    longest = _SEGMENTS * _MAX_SEGMENT_STEPS
+    longest = _SEGMENTS * INT32_ROOM
     steps = check_count("num_steps", num_steps, maximum=longest)
     chains = check_count("num_chains", num_chains, maximum=streams.MAX_LANES)
     batches = _count_batches(num_batches, chains, steps)
     warmup = check_count("warmup", steps // 10 if warmup is None else warmup, 0, longest)
     per_batch = max(min(-(-_SEGMENTS // batches), steps // batches), 1)
-    discarded = _cut(warmup, max(-(-warmup // _MAX_SEGMENT_STEPS), 1))
-    kept = _cut(steps, batches * per_batch).reshape(batches, per_batch)
+    discarded = even_parts(warmup, max(-(-warmup // INT32_ROOM), 1))
+    kept = even_parts(steps, batches * per_batch).reshape(batches, per_batch)
 
     job = Averaging(model, chain.start_state(model, start), reward, denominator)
     estimate, state = call_compiled(
@@ -172,12 +171,6 @@ def _count_batches(num_batches: int | None, chains: int, steps: int) -> int:
             "One batch gives no standard error. Raise num_steps, num_batches or num_chains."
         )
     return batches
-
-
-def _cut(steps: int, pieces: int) -> np.ndarray:
-    """Lengths that sum to `steps` and differ by at most 1."""
-    each, extra = divmod(steps, pieces)
-    return (each + np.diff(np.arange(pieces + 1) * extra // pieces)).astype(np.int32)
 
 
 def _warn_if_doubtful(diagnostics: dict[str, Array]) -> None:

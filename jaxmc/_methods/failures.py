@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import numpy as np
-
 from .._core import chain, states
 from .._core.checks import is_traced
 from .._core.status import SimulationError, Status
@@ -34,13 +32,7 @@ def checked(
 def _explain(status: Status, model: Any, state: State) -> str:
     name, where = type(model).__name__, states.describe(state)
     if status == Status.INVALID_TRANSITIONS:
-        weights = np.asarray(chain.event_table(model, state)[1])
-        kind = "rates" if isinstance(model, chain.CTMC) else "probabilities"
-        return f"{name}.transitions gives {_fault(weights, kind)} at state {where}: {weights}. " + (
-            "Rates must be finite and not negative."
-            if kind == "rates"
-            else "Probabilities must not be negative, and must sum to 1."
-        )
+        return chain.describe_invalid_weights(model, state)
     if status == Status.INVALID_HOLDING_TIME:
         return (
             f"{name}.holding_time returned a negative, infinite or NaN time. It must be "
@@ -58,11 +50,3 @@ def _explain(status: Status, model: Any, state: State) -> str:
         "overflowed. Look for a division by zero or the logarithm of zero in some state; "
         "if the state grows without bound, the chain is unstable."
     )
-
-
-def _fault(weights: np.ndarray, kind: str) -> str:
-    if not np.all(np.isfinite(weights)):
-        return f"NaN or infinite {kind} (is the state or a parameter out of range?)"
-    if np.any(weights < 0):
-        return f"negative {kind}"
-    return f"{kind} that sum to {weights.sum():.6g}"

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .._core import chain, states
 from .._core.chain import Chain
-from .._core.checks import check_choice, check_count, check_key
+from .._core.checks import INT32_ROOM, check_choice, check_count, check_key
+from .._core.counts import even_parts
 from .._core.estimate import Estimate, with_status
 from .._core.status import Status, first_failure
 from .._core.types import Devices, Reward, State
@@ -22,9 +23,7 @@ from .._engine.lanes import run_cycles
 from ..stats._ratio import METHODS, Transform, ratio_estimate
 from .averaging import Averaging
 from .failures import checked
-from .rewards import check_function, trace_transform
-
-_INT32_ROOM = 2**31 - 2**16
+from .rewards import trace_predicate, trace_transform
 
 
 def regenerative(
@@ -77,7 +76,7 @@ def regenerative(
     key = check_key(key)
     chain.check_model(model)
     check_choice("method", method, METHODS)
-    cap = check_count("max_cycle_steps", max_cycle_steps, maximum=_INT32_ROOM)
+    cap = check_count("max_cycle_steps", max_cycle_steps, maximum=INT32_ROOM)
     placement = Placement(devices)
     quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
     start, ends_cycle, delayed = find_cycles(model, start, regeneration)
@@ -130,8 +129,7 @@ def share_out(num_cycles: int, num_lanes: int | None, placement: Placement) -> n
     """Each lane's number of cycles."""
     lanes = placement.default_lanes if num_lanes is None else num_lanes
     lanes = min(check_count("num_lanes", lanes, 2, streams.MAX_LANES), num_cycles)
-    each, extra = divmod(check_count("num_cycles", num_cycles, 2, lanes * _INT32_ROOM), lanes)
-    return (each + (np.arange(lanes) < extra)).astype(np.int32)
+    return even_parts(check_count("num_cycles", num_cycles, 2, lanes * INT32_ROOM), lanes)
 
 
 @final
@@ -154,15 +152,5 @@ def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, eqx
         return state if start is None else first, _ReturnsTo(state), start is not None
 
     hint = " To regenerate at one state, pass that state."
-    check_function("regeneration", regeneration, ("state", "next_state"), hint)
-
-    def test(state: State, next_state: State) -> Bool[Array, ""]:
-        ended = jnp.asarray(regeneration(state, next_state))
-        if ended.shape != () or ended.dtype != bool:
-            raise TypeError(
-                f"regeneration must return one boolean, not {ended.dtype} of shape "
-                f"{ended.shape}. Use a comparison, and jnp.all for a vector."
-            )
-        return ended
-
-    return first, TracedFunction(test, first, first, sources=[regeneration]), True
+    test = trace_predicate("regeneration", regeneration, hint, state=first, next_state=first)
+    return first, test, True

@@ -7,7 +7,8 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.types import Reward, State
 from .._engine.functions import TracedFunction
@@ -62,24 +63,89 @@ def as_floats(name: str, tree: PyTree) -> PyTree[Float[Array, "..."]]:
     return jax.tree.map(convert, tree)
 
 
-def trace_reward(name: str, reward: Reward, state: State) -> TracedFunction:
-    """The reward as `(state, next_state, holding_time) -> amounts`."""
+def map_reward(
+    name: str,
+    reward: Reward,
+    of_states: Callable[..., PyTree],
+    of_transitions: Callable[..., PyTree],
+) -> PyTree:
+    """Hand each function of the reward, checked and made to return floats, to its user."""
     hint = " Wrap a function of (state, next_state) in jaxmc.on_transition."
-    functions, structure = jax.tree.flatten(reward, is_leaf=callable)
-    for function in functions or [reward]:
+
+    def use(function: Any) -> PyTree:
         if not isinstance(function, OnTransition):
             check_function(name, function, ("state",), hint)
+        user = of_transitions if isinstance(function, OnTransition) else of_states
+        return user(lambda *states: as_floats(name, function(*states)))
 
-    def amount(function: Any, state: State, next_state: State, time: Array) -> PyTree:
-        if isinstance(function, OnTransition):
-            return as_floats(name, function(state, next_state))
-        return jax.tree.map(lambda x: x * time, as_floats(name, function(state)))
+    return jax.tree.map(use, reward, is_leaf=callable) if _functions(reward) else use(reward)
 
-    def amounts(*transition: Any) -> PyTree:
-        return structure.unflatten(amount(function, *transition) for function in functions)
+
+def _functions(reward: Reward) -> list[Any]:
+    return jax.tree.leaves(reward, is_leaf=callable)
+
+
+def trace_reward(name: str, reward: Reward, state: State) -> TracedFunction:
+    """The reward as `(state, next_state, holding_time) -> amounts`."""
+
+    def amounts(state: State, next_state: State, time: Array) -> PyTree:
+        return map_reward(
+            name,
+            reward,
+            lambda function: jax.tree.map(lambda x: x * time, function(state)),
+            lambda function: function(state, next_state),
+        )
 
     time = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    return TracedFunction(amounts, state, state, time, sources=functions)
+    return TracedFunction(amounts, state, state, time, sources=_functions(reward))
+
+
+def trace_reward_rate(reward: Reward, state: State, num_events: int) -> TracedFunction:
+    """The reward's mean rate in a state, as `(state, next_states, rates) -> rates`."""
+
+    def rate(state: State, next_states: State, rates: Array) -> PyTree:
+        def of_transitions(function: Any) -> PyTree:
+            return weighted_sum(rates, jax.vmap(function, (None, 0))(state, next_states))
+
+        return map_reward("reward", reward, lambda function: function(state), of_transitions)
+
+    rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((num_events, *x.shape), x.dtype), state)
+    rates = jax.ShapeDtypeStruct((num_events,), jnp.result_type(float))
+    return TracedFunction(rate, state, rows, rates, sources=_functions(reward))
+
+
+def weighted_sum(weights: Float[Array, " n"], values: PyTree) -> PyTree:
+    """Over the leading axis. A value of weight 0 may be anything."""
+
+    def total(x: Array) -> Array:
+        column = jnp.expand_dims(weights, tuple(range(1, x.ndim)))
+        return jnp.sum(column * jnp.where((column == 0) & ~jnp.isfinite(x), 0, x), axis=0)
+
+    return jax.tree.map(total, values)
+
+
+def flatten(tree: PyTree) -> Float[Array, " k"]:
+    return ravel_pytree(tree)[0]
+
+
+def unflatten(flat: Float[Array, " k"], like: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
+    return ravel_pytree(jax.tree.map(jnp.zeros_like, like))[1](flat)
+
+
+def trace_predicate(name: str, predicate: Any, hint: str = "", **examples: State) -> TracedFunction:
+    """A test of one or more states, whose parameters are named as `examples` are."""
+    check_function(name, predicate, tuple(examples), hint)
+
+    def test(*states: State) -> Bool[Array, ""]:
+        result = jnp.asarray(predicate(*states))
+        if result.shape != () or result.dtype != bool:
+            raise TypeError(
+                f"{name} must return one boolean, not {result.dtype} of shape "
+                f"{result.shape}. Use a comparison, and jnp.all for a vector."
+            )
+        return result
+
+    return TracedFunction(test, *examples.values(), sources=[predicate])
 
 
 def trace_transform(transform: Any, reward: TracedFunction) -> TracedFunction | None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
 from .._core import chain, events, states
 from .._core.chain import CTMC, Chain
-from .._core.checks import check_count, check_key
+from .._core.checks import INT32_ROOM, check_count, check_key
 from .._core.status import Status, first_failure, flag
 from .._core.types import Devices, State
 from .._engine.compile import call_compiled
@@ -76,7 +76,7 @@ def simulate(
     """
     key = check_key(key)
     chain.check_model(model)
-    steps = check_count("num_steps", num_steps, 0, 2**31 - 2**16)
+    steps = check_count("num_steps", num_steps, 0, INT32_ROOM)
     first = chain.start_state(model, start)
     path, state = call_compiled(_simulate, Placement(devices), key, model, first, steps)
     return checked(path, model, state)

@@ -63,10 +63,17 @@ class FiniteChain(_Finite, DTMC):
 
     def transitions(self, state: Array) -> tuple[Int[Array, " events"], Float[Array, " events"]]:
         targets, weights = self.rows.row(state)
+        return targets, weights / self._totals()[state]
+
+    def _matrix(self) -> tuple[int, Array, Array, Array]:
+        sources, targets, weights = self.rows.entries()
+        return self.rows.size, sources, targets, weights / self._totals()[sources]
+
+    def _totals(self) -> Float[Array, " states"]:
         # Twice the constructor's tolerance, so that rounding cannot undo its verdict.
         totals = self.rows.totals()
         valid = self.rows.are_rates() & jnp.all(jnp.abs(totals - 1) <= 2 * SUM_TOLERANCE)
-        return targets, weights / check.spoil_unless(valid, totals)[state]
+        return check.spoil_unless(valid, totals)
 
 
 @final
@@ -100,6 +107,10 @@ class FiniteCTMC(_Finite, CTMC):
     def transitions(self, state: Array) -> tuple[Int[Array, " events"], Float[Array, " events"]]:
         targets, rates = self.rows.row(state)
         return targets, check.spoil_unless(self.rows.are_rates(), rates)
+
+    def _matrix(self) -> tuple[int, Array, Array, Array]:
+        sources, targets, rates = self.rows.entries()
+        return self.rows.size, sources, targets, check.spoil_unless(self.rows.are_rates(), rates)
 
     def holding_time(self, state: Array) -> Float[Array, ""]:
         totals = self.rows.totals()

@@ -75,6 +75,10 @@ class Rows(eqx.Module):
         starts, ends = self.offsets[:-1], self.offsets[1:]
         return jnp.where(ends > starts, self._running_sums()[ends - 1], 0)
 
+    def entries(self) -> tuple[Int[Array, " entries"], Int[Array, " entries"], Array]:
+        """The row, column and weight of each entry."""
+        return self._row_of_entry(), self.targets, self.weights
+
     def are_rates(self) -> Bool[Array, ""]:
         return jnp.all((self.weights >= 0) & jnp.isfinite(self.weights))
 

@@ -5,7 +5,6 @@ residuals `numerator - ratio * denominator` have mean zero in each.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,10 @@ from .._core.counts import Count
 from .._core.estimate import Estimate, with_status
 from .._core.states import any_leaf
 from .._core.status import Status, first_failure, flag
+from ._errors import norm, rounding
 
 METHODS = ("delta", "jackknife", "bootstrap")
 _RESAMPLES = 2000
-# In units of machine epsilon: what summing 64 equal terms typically loses.
-_ROUNDING = 8
 
 Transform = Callable[[PyTree], PyTree]
 
@@ -56,10 +54,10 @@ def ratio_estimate(
 
     if method == "delta":
         changes = effect(jax.tree.map(lambda z, t: z / t.sum(0), residuals, denominators))
-        spread = jax.tree.map(lambda x: _norm(x, groups / (groups - 1)), changes)
+        spread = jax.tree.map(lambda x: norm(x, groups / (groups - 1)), changes)
     elif method == "jackknife":
         changes = effect(jax.tree.map(lambda z, t: z / (t - t.sum(0)), residuals, denominators))
-        spread = jax.tree.map(lambda x: _norm(x - x.mean(0), 1 - 1 / groups), changes)
+        spread = jax.tree.map(lambda x: norm(x - x.mean(0), 1 - 1 / groups), changes)
         noise = 0 if transform is None else groups
         value = jax.tree.map(lambda v, x: _less_bias(v, x, noise), value, changes)
     else:
@@ -69,7 +67,7 @@ def ratio_estimate(
         spread = jax.tree.map(_spread_of_draws, errors)
         errors = jax.tree.map(lambda v, x: _with_rounding(rounding_key, v, x), value, errors)
 
-    stderr = jax.tree.map(lambda v, s: jnp.hypot(s, _rounding(v)), value, spread)
+    stderr = jax.tree.map(lambda v, s: jnp.hypot(s, rounding(v)), value, spread)
     if transform is not None:
         stderr = jax.tree.map(jnp.hypot, stderr, _passed_on_rounding(transform, ratios))
     status = first_failure(
@@ -87,13 +85,6 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return first + (numerator - first * denominator).sum(0) / total
 
 
-def _norm(terms: Array, weight: Any) -> Array:
-    """`sqrt(weight * sum(terms**2))`, without squares that underflow or overflow."""
-    largest = jnp.max(jnp.abs(terms), axis=0)
-    scaled = terms / jnp.where(largest > 0, largest, 1)
-    return largest * jnp.sqrt(weight * jnp.sum(scaled**2, axis=0))
-
-
 def _less_bias(value: Array, changes: Array, noise: float) -> Array:
     """The mean of the jackknife's pseudo-values.
 
@@ -105,15 +96,11 @@ def _less_bias(value: Array, changes: Array, noise: float) -> Array:
     return value - jnp.where(is_real, bias, 0)
 
 
-def _rounding(value: Array) -> Array:
-    return _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
-
-
 def _passed_on_rounding(transform: Transform, ratios: PyTree) -> PyTree:
     """How far rounding in the ratios moves the transform, which may cancel digits."""
     flat, unflatten = ravel_pytree(ratios)
-    nudged = jax.vmap(lambda x: transform(unflatten(x)))(flat + jnp.diag(_rounding(flat)))
-    return jax.tree.map(lambda x, v: _norm(jnp.nan_to_num(x - v), 1), nudged, transform(ratios))
+    nudged = jax.vmap(lambda x: transform(unflatten(x)))(flat + jnp.diag(rounding(flat)))
+    return jax.tree.map(lambda x, v: norm(jnp.nan_to_num(x - v), 1), nudged, transform(ratios))
 
 
 def _resampled_shifts(key: PRNGKeyArray, residuals: PyTree, denominators: PyTree) -> PyTree:
@@ -131,9 +118,9 @@ def _spread_of_draws(errors: Array) -> Array:
     """The standard deviation. A resample that missed every denominator is NaN."""
     defined = jnp.isfinite(errors)
     centred = jnp.where(defined, errors - errors.mean(0, where=defined), 0)
-    return _norm(centred, 1 / (defined.sum(0) - 1))
+    return norm(centred, 1 / (defined.sum(0) - 1))
 
 
 def _with_rounding(key: PRNGKeyArray, value: Array, errors: Array) -> Array:
     noise = jax.random.normal(key, (_RESAMPLES,), value.dtype)
-    return jnp.moveaxis(errors, 0, -1) + _rounding(value)[..., None] * noise
+    return jnp.moveaxis(errors, 0, -1) + rounding(value)[..., None] * noise

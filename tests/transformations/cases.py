@@ -5,14 +5,18 @@ import jax
 import pytest
 
 import jaxmc
-from tests.support import identity
+from tests.support import Walk, identity
 
+TRUNCATIONS = {type(x): jaxmc.truncate(x, 3) for x in (jaxmc.models.MM1(1, 3), Walk(0.3, 0.7))}
 METHODS = {
     "regenerative": lambda key, model, **options: jaxmc.regenerative(
         key, model, identity, num_cycles=20_000, num_lanes=63, **options
     ),
     "batch_means": lambda key, model, **options: jaxmc.batch_means(
         key, model, identity, num_steps=4000, num_chains=33, **options
+    ),
+    "cosimla": lambda key, model, **options: jaxmc.cosimla(
+        key, model, identity, truncation=TRUNCATIONS[type(model)], num_paths=333, **options
     ),
     "simulate": lambda key, model, **options: jaxmc.simulate(key, model, 100, **options),
 }

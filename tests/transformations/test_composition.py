@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.support import KEY, Queue, assert_agrees, compilations, identity
+from tests.support import KEY, Queue, Walk, assert_agrees, compilations, identity
 from tests.transformations.cases import assert_same, each_method, member, queue
 
 
@@ -46,10 +46,10 @@ def test_each_precision(run, precision):
 def test_new_parameters_do_not_compile_again(run):
     jax.clear_caches()
     with compilations() as seen:
-        first = run(KEY, Queue(0.3))
+        first = run(KEY, Walk(0.3, 0.7))
     assert seen
     with compilations() as seen:
-        second = run(KEY, Queue(0.2))
+        second = run(KEY, Walk(0.2, 0.8))
     assert not seen
     with pytest.raises(AssertionError):
         assert_same(first, second)

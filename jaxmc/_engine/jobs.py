@@ -1,0 +1,113 @@
+"""A job for the lane engine, and the bookkeeping that all its schedules share."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._core.counts import Count
+from .._core.states import any_leaf
+from .._core.status import Status, first_failure, flag
+from . import streams
+from .devices import Placement
+from .sums import Totals
+
+# Devices compare notes this often. That spreads news of a failure, and keeps them close:
+# XLA ends the process if one waits 40 seconds for another.
+_STEPS_BETWEEN_MEETINGS = 2**14
+
+
+class Job(eqx.Module):
+    """What one lane does. The engine supplies the lanes, the keys and the sums."""
+
+    @abc.abstractmethod
+    def start(self, lane: Int[Array, ""]) -> PyTree:
+        """The lane's first carry."""
+
+    @abc.abstractmethod
+    def advance(
+        self, key: PRNGKeyArray, carry: PyTree
+    ) -> tuple[PyTree, PyTree[Float[Array, "..."]], Bool[Array, ""]]:
+        """One step: the next carry, the gains to add up, and whether a cycle ended."""
+
+    @abc.abstractmethod
+    def diagnose(self, carry: PyTree, totals: PyTree) -> Int[Array, ""]:
+        """A `Status` for the lane. It is asked before the run and after each block."""
+
+
+class Tally(NamedTuple):
+    """What the lanes gathered. Every leaf has a leading axis of lanes."""
+
+    totals: PyTree[Float[Array, "lanes ..."]]
+    steps: Count
+    carry: PyTree
+    status: Int[Array, " lanes"]
+
+    def failure(self) -> tuple[Int[Array, ""], PyTree]:
+        """The status of the whole run, and the carry of a lane that shows it."""
+        lane = jnp.argmin(jnp.where(self.status == Status.OK, len(Status), self.status))
+        return self.status[lane], jax.tree.map(lambda x: x[lane], self.carry)
+
+
+class Lanes(NamedTuple):
+    counter: Count
+    carry: PyTree
+    totals: Totals
+    status: Int[Array, " lanes"]
+
+
+def start_lanes(job: Job, numbers: Int[Array, " share"], watched: Bool[Array, " share"]) -> Lanes:
+    carry = jax.vmap(job.start)(numbers)
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), carry)
+    _, gains, _ = jax.eval_shape(job.advance, streams.example_key(), one)
+    zeros = jax.tree.map(lambda x: jnp.zeros(numbers.shape + x.shape, x.dtype), gains)
+    status = _diagnose(job, carry, zeros, watched)
+    return Lanes(streams.first_counter(numbers), carry, Totals.start(zeros), status)
+
+
+def settle(
+    job: Job, lanes: Lanes, carry: PyTree, sums: PyTree, steps: Array | int, watched: Array
+) -> Lanes:
+    """Book a block's work."""
+    totals = lanes.totals.plus(sums)
+    status = _diagnose(job, carry, totals.rounded, watched)
+    return Lanes(lanes.counter.plus(steps), carry, totals, status)
+
+
+def _diagnose(job: Job, carry: PyTree, totals: PyTree, watched: Array) -> Int[Array, " lanes"]:
+    def diagnose(carry: PyTree, totals: PyTree) -> Array:
+        not_finite = flag(any_leaf(lambda x: ~jnp.isfinite(x), totals), Status.NOT_FINITE)
+        return first_failure(job.diagnose(carry, totals), not_finite)
+
+    return jnp.where(watched, jax.vmap(diagnose)(carry, totals), int(Status.OK))
+
+
+def repeat(
+    placement: Placement,
+    block: Callable[[PyTree], PyTree],
+    progress: Callable[[PyTree], Bool[Array, " 2"]],
+    loop: PyTree,
+    length: int,
+) -> PyTree:
+    """Run blocks while `progress` says (work left, failed) = (yes, no) over all devices."""
+
+    def goes_on(flags: Array) -> Array:
+        return flags[0] & ~flags[1]
+
+    if placement.mesh is None:
+        return lax.while_loop(lambda loop: goes_on(progress(loop)), block, loop)
+
+    def until_meeting(outer: PyTree) -> PyTree:
+        _, loop = lax.while_loop(
+            lambda x: (x[0] < _STEPS_BETWEEN_MEETINGS) & goes_on(progress(x[1])),
+            lambda x: (x[0] + length, block(x[1])),
+            (jnp.int32(0), outer[1]),
+        )
+        return goes_on(placement.anywhere(progress(loop))), loop
+
+    return lax.while_loop(lambda x: x[0], until_meeting, (jnp.asarray(True), loop))[1]

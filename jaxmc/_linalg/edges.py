@@ -1,0 +1,86 @@
+"""A chain's graph as a list of edges: closed classes, periods and levels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# SciPy's sparse modules are imported late: they are slow to load, and often not needed.
+
+
+class Edges(NamedTuple):
+    """The enabled events among `size` states. Targets from `size` on lie outside."""
+
+    size: int
+    sources: np.ndarray
+    targets: np.ndarray
+    events: np.ndarray  # Where each edge's rate stands in a flat array of rates.
+
+    def where(self, kept: np.ndarray) -> "Edges":
+        return Edges(self.size, self.sources[kept], self.targets[kept], self.events[kept])
+
+    def plus(self, sources: np.ndarray, targets: np.ndarray, event: int) -> "Edges":
+        added = sources, targets, np.full(len(sources), event)
+        return Edges(self.size, *map(np.concatenate, zip(self[1:], added, strict=True)))
+
+    def among(self, states: np.ndarray) -> "Edges":
+        """The edges out of `states`, which are renumbered in order.
+
+        Other targets keep their old numbers, plus `len(states)`.
+        """
+        numbers = np.arange(max(self.size, self.targets.max(initial=0) + 1)) + len(states)
+        numbers[states] = np.arange(len(states))
+        edges = Edges(len(states), numbers[self.sources], numbers[self.targets], self.events)
+        return edges.where(edges.sources < len(states))
+
+    def matrix(self, rates: np.ndarray | None = None) -> Any:
+        """The edges that stay inside, as a SciPy sparse matrix."""
+        from scipy import sparse
+
+        _, sources, targets, events = self.where(self.targets < self.size)
+        values = np.ones(len(events)) if rates is None else rates[events]
+        return sparse.csr_array((values, (sources, targets)), shape=(self.size, self.size))
+
+
+def closed_classes(edges: Edges) -> list[np.ndarray]:
+    """The sets of states that communicate and that no edge leaves."""
+    from scipy.sparse import csgraph
+
+    count, labels = csgraph.connected_components(edges.matrix(), connection="strong")
+    origin = labels[edges.sources]
+    leaves = np.append(labels, -1)[np.minimum(edges.targets, edges.size)] != origin
+    members = np.flatnonzero(np.bincount(origin[leaves], minlength=count)[labels] == 0)
+    members = members[np.argsort(labels[members], kind="stable")]
+    classes = np.split(members, np.flatnonzero(np.diff(labels[members])) + 1)
+    return sorted((states for states in classes if len(states)), key=lambda states: states[0])
+
+
+def distances(edges: Edges, roots: Any, directed: bool = True) -> np.ndarray:
+    """The fewest edges from any root to each state, or -1."""
+    from scipy.sparse import csgraph
+
+    steps = csgraph.dijkstra(edges.matrix(), directed, roots, unweighted=True, min_only=True)
+    return np.where(np.isfinite(steps), steps, -1).astype(int)
+
+
+def periods(edges: Edges, classes: list[np.ndarray]) -> list[int]:
+    """For each closed class, the greatest common divisor of its cycles' lengths."""
+    depth = distances(edges, [states[0] for states in classes])
+    slack = np.zeros(edges.size, int)
+    np.gcd.at(slack, edges.sources, depth[edges.sources] + 1 - depth[edges.targets])
+    return [max(int(np.gcd.reduce(slack[states])), 1) for states in classes]
+
+
+def levels(edges: Edges) -> np.ndarray:
+    """A level for each state, such that no edge moves by more than one level.
+
+    They count from the first state of each connected part: in sorted order, a corner.
+    """
+    from scipy.sparse import csgraph
+
+    _, parts = csgraph.connected_components(edges.matrix(), directed=False)
+    _, roots = np.unique(parts, return_index=True)
+    depth = distances(edges, roots, directed=False)
+    # The parts follow one another, which keeps the levels narrow.
+    heights = np.zeros(len(roots), int)
+    np.maximum.at(heights, parts, depth + 1)
+    return depth + (np.cumsum(heights) - heights)[parts]

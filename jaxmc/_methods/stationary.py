@@ -1,0 +1,128 @@
+"""The exact long-run law of a finite chain."""
+
+import math
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._core import chain
+from .._core.chain import CTMC, Chain, EventChain
+from .._core.checks import check_count, is_traced
+from .._core.status import SimulationError, Status
+from .._core.types import Reward, State
+from .._linalg.coding import decode
+from .._linalg.edges import Edges, closed_classes, periods
+from .._linalg.explore import Explorer, check_listable, concrete, event_rates
+from .._linalg.long_run import long_run_law
+from .rewards import map_reward, weighted_sum
+from .truncate import MAX_STATES
+
+
+@final
+class Distribution(eqx.Module):
+    """The long-run law of a finite chain.
+
+    Attributes:
+        states: The states, sorted and stacked along a leading axis.
+        probabilities: The long-run share of time in each.
+        recurrent_classes: The closed classes, each an array of positions in `states`.
+        periods: The period of each class: 1 in continuous time.
+        period: The least common multiple of the periods of the classes within reach.
+    """
+
+    states: State
+    probabilities: Float[Array, " states"]
+    recurrent_classes: tuple[np.ndarray, ...]
+    periods: tuple[int, ...] = eqx.field(static=True)
+    period: int = eqx.field(static=True)
+    _edges: tuple[np.ndarray, np.ndarray, Float[Array, " edges"]] = eqx.field(repr=False)
+
+    def expect(self, reward: Reward) -> PyTree[Float[Array, "..."]]:
+        """The long-run mean of a reward, which takes the forms that `regenerative`'s does."""
+
+        def of_states(function: Any) -> PyTree:
+            return weighted_sum(self.probabilities, jax.vmap(function)(self.states))
+
+        def of_transitions(function: Any) -> PyTree:
+            sources, targets, rates = self._edges
+            ends = (jax.tree.map(lambda x, at=at: x[at], self.states) for at in (sources, targets))
+            return weighted_sum(self.probabilities[sources] * rates, jax.vmap(function)(*ends))
+
+        return map_reward("reward", reward, of_states, of_transitions)
+
+
+def stationary_distribution(
+    model: Chain, *, start: Any = None, max_states: int = MAX_STATES
+) -> Distribution:
+    """Solve for the long-run share of time in each state of a finite chain.
+
+    The chain may be periodic or reducible: the result is the time average from the start.
+    It lists the states on the host, so it cannot run inside `jit` or `vmap`.
+
+    >>> law = jaxmc.stationary_distribution(jaxmc.models.MMc(1.0, 1.0, capacity=3))
+    >>> law.probabilities.tolist(), float(law.expect(lambda jobs: jobs))
+    ([0.25, 0.25, 0.25, 0.25], 1.5)
+
+    Args:
+        model: A `DTMC` or `CTMC` whose state is made of integers or booleans.
+        start: The first state. By default, the model's initial state.
+        max_states: A chain that reaches more states than this is an error.
+
+    Returns:
+        A `Distribution` over the states within reach, or over all rows of a matrix.
+    """
+    model = check_listable(model, "stationary_distribution")
+    cap = check_count("max_states", max_states)
+    plain, start = concrete((model, start), "stationary_distribution")
+    start = concrete(chain.start_state(plain, start), "stationary_distribution")
+    listing = _listed if plain._matrix() is None else _tabulated
+    states, edges, rates, first = listing(model, plain, start, cap)
+    classes = closed_classes(edges)
+    # float32 would lose the range, more than the digits, of a long chain's probabilities.
+    with jax.enable_x64(not is_traced(rates) or rates.dtype == jnp.float64):
+        law, reached = long_run_law(edges, rates.astype(float), classes, first)
+        law = law.astype(rates.dtype)
+    if not np.all(np.isfinite(jax.lax.stop_gradient(law))):
+        raise SimulationError(
+            "The elimination overflowed: the chain's rates, or its holding times, span more "
+            "than a float can hold. Check that no holding time is 0, and use float64.",
+            Status.NOT_FINITE,
+        )
+    lengths = [1] * len(classes) if isinstance(model, CTMC) else periods(edges, classes)
+    period = math.lcm(*(lengths[number] for number in reached))
+    moves = edges.sources, edges.targets, rates[edges.events]
+    return Distribution(states, law, tuple(classes), tuple(lengths), period, moves)
+
+
+def _listed(
+    model: EventChain, plain: EventChain, start: State, cap: int
+) -> tuple[State, Edges, Array, int]:
+    explorer = Explorer(plain, start, None)
+    found = explorer.search([0], cap + 1)
+    if len(found) > cap:
+        raise ValueError(
+            f"The chain reaches more than {cap:,} states, and perhaps infinitely many. Use "
+            "jaxmc.cosimla, which needs only some of them, or raise max_states."
+        )
+    graph = explorer.graph(found)
+    states = jax.tree.map(jnp.asarray, decode(graph.rows, start))
+    return states, graph.edges(), _rates(model, states), int(np.argmin(graph.numbers))
+
+
+@eqx.filter_jit
+def _rates(model: EventChain, states: State) -> Float[Array, " events"]:
+    return jax.vmap(lambda state: event_rates(model, state)[1])(states).ravel()
+
+
+def _tabulated(model: Any, plain: Any, start: State, _: int) -> tuple[State, Edges, Array, int]:
+    size, sources, targets, weights = plain._matrix()
+    if chain.has_invalid_weights(plain, start):
+        message = chain.describe_invalid_weights(plain, start)
+        raise SimulationError(message, Status.INVALID_TRANSITIONS)
+    edges = Edges(size, np.asarray(sources), np.asarray(targets), np.arange(len(weights)))
+    states = jnp.arange(size, dtype=start.dtype)
+    return states, edges.where(np.asarray(weights) > 0), model._matrix()[3], int(start)

@@ -1,0 +1,81 @@
+"""The eliminations, against dense NumPy and exact rational arithmetic."""
+
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmc._linalg import coding, gth, layout
+from jaxmc._linalg.blocks import Factors
+from jaxmc._linalg.edges import Edges
+
+pytestmark = pytest.mark.usefixtures("x64")
+seeds = st.integers(0, 2**32 - 1)
+occupancy = jax.jit(gth.occupancy)
+
+
+@given(seeds, st.sampled_from([5, 96]))
+def test_occupancy_is_the_inverse(seed, size):
+    rng = np.random.default_rng(seed)
+    rates, leaks = rng.random((size, size)), rng.random(size)
+    expected = np.linalg.inv(np.diag(leaks + rates.sum(1)) - rates)
+    np.testing.assert_allclose(occupancy(rates, leaks), expected, rtol=1e-10)
+
+
+@given(seeds)
+def test_every_entry_keeps_its_relative_accuracy(seed):
+    rng = np.random.default_rng(seed)
+    rates, leaks = 10 ** rng.uniform(-25, 0, (5, 5)), 10 ** rng.uniform(-40, -20, 5)
+    exact = np.vectorize(Fraction)
+    table = np.hstack(
+        [np.diag(exact(leaks) + exact(rates).sum(1)) - exact(rates), exact(np.eye(5))]
+    )
+    for i in range(5):
+        row = table[i] / table[i, i]
+        table -= np.outer(table[:, i], row)
+        table[i] = row
+    np.testing.assert_allclose(occupancy(rates, leaks), table[:, 5:].astype(float), rtol=1e-14)
+
+
+def test_block_solves_across_segments_match_dense_ones(monkeypatch):
+    monkeypatch.setattr(layout, "_WORTH_A_SEGMENT", 0)
+    monkeypatch.setattr(layout, "_MAX_SEGMENTS", 2)
+    rng = np.random.default_rng(0)
+    level = np.repeat(np.arange(6), [1, 3, 7, 70, 40, 2])
+    size, exits = len(level), 3
+    matrix = (np.abs(level[:, None] - level) <= 1) * (rng.random((size, size)) < 0.1)
+    matrix |= level[:, None] + 1 == level
+    out = (rng.random((size, exits)) < 0.05) | (level[:, None] == 5)
+    rates = np.hstack([matrix, out]) * rng.uniform(0.5, 2, (size, size + exits))
+    edges = Edges(size, *np.nonzero(rates), np.flatnonzero(rates))
+    arranged = layout.Layout(edges, exits)
+    assert len(arranged.segments) == 2
+    given, entries = rng.random((size, 2)), np.array([0, 20, 100])
+
+    @jax.jit
+    def solve(rates):
+        factors = Factors(arranged, rates)
+        left, right = factors.occupancy(given[:, 0]), factors.accumulated(given, 0)
+        return (
+            left.at_scale(0),
+            right.at_scale(0),
+            factors.passage(jnp.arange(3), entries, jnp.ones(3)),
+        )
+
+    times = np.linalg.inv(np.diag(rates.sum(1)) - rates[:, :size])
+    expected = given[:, 0] @ times, times @ given, times[entries] @ rates[:, size:]
+    for ours, theirs in zip(solve(rates.ravel()), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
+@pytest.mark.parametrize("spacing", [1, 10**5], ids=["by address", "by bisection"])
+def test_lookup(spacing):
+    cells = (
+        np.random.default_rng(0).permutation(np.indices((7, 7, 3)).reshape(3, -1).T - 2) * spacing
+    )
+    found = jax.vmap(coding.Lookup(cells[:50]))(np.vstack([cells, cells[:9] + 20 * spacing]))
+    np.testing.assert_array_equal(found, np.r_[np.arange(50), np.full(len(cells) - 41, -1)])
