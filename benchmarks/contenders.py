@@ -67,7 +67,7 @@ def cosimla(model: str, arguments: tuple, top: int, k: int | None, num_paths: in
         options |= {"regeneration": lambda x: x.sum() <= k, "allocation": "equal"}
 
     def run(seed: int) -> tuple[int, float]:
-        mean = jaxmc.cosimla(jax.random.key(seed), chain, jnp.sum, devices=jax.devices(), **options)
+        mean = jaxmc.cosimla(jax.random.key(seed), chain, jnp.sum, **options)
         return int(mean.num_steps), float(mean.value)
 
     return run

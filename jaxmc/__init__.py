@@ -6,6 +6,8 @@ from ._core.estimate import Estimate
 from ._core.status import SimulationError, Status
 from ._methods.batch_means import batch_means
 from ._methods.cosimla import cosimla
+from ._methods.predict import choose_num_paths, predict, predict_long_run
+from ._methods.quantile import quantile
 from ._methods.regenerative import regenerative
 from ._methods.rewards import on_transition
 from ._methods.simulate import simulate
@@ -22,9 +24,13 @@ __all__ = [
     "SimulationError",
     "Status",
     "batch_means",
+    "choose_num_paths",
     "cosimla",
     "models",
     "on_transition",
+    "predict",
+    "predict_long_run",
+    "quantile",
     "regenerative",
     "simulate",
     "stationary_distribution",

@@ -10,7 +10,7 @@ from ..contenders import cosimla, peer
 from ..harness import compare_times, met, race, use_jax
 from ..problems import slotted
 
-OURS = "jaxmc, 2 devices"
+OURS = "jaxmc, 1 device"
 
 
 def main() -> None:
@@ -62,7 +62,12 @@ def _gain_over_regeneration() -> None:
         ("queue at load 0.95", jaxmc.models.SlottedQueue(slotted(0.95)[0]), (100, 200)),
         ("two nodes at 0.95 and 0.9", jaxmc.models.TwoNodeNetwork(*slotted(0.95, 0.9)), (100,)),
     ]:
-        plain = cost(jaxmc.regenerative, model, num_cycles=10**6)
+        # The empty state of the network is too rare to regenerate at, so use the likeliest.
+        law = jaxmc.cosimla(
+            jax.random.key(0), model, jax.numpy.sum, truncation=2000, num_paths=10
+        ).diagnostics
+        start = law["states"][np.argmax(law["probabilities"])]
+        plain = cost(jaxmc.regenerative, model, num_cycles=200_000, start=start)
         for top in tops:
             truncation = jaxmc.truncate(model, lambda x, top=top: x.sum() <= top)
             gain = plain / cost(jaxmc.cosimla, model, truncation=truncation, num_paths=10_000)

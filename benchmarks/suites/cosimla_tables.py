@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ VARIANCES = {
     (9, 0): 0.000756, (10, 0): 6.59e-07, (11, 0): 0.407, (12, 60): 0.00845, (12, 100): 0.0189,
 }  # fmt: skip
 # Keys, and seconds, for a row with a known variance and for any other.
-LONG, SHORT = (1000, 20.0), (100, 0.3)
+LONG, SHORT = (1000, 45.0), (100, 0.3)
 
 
 def main() -> None:
@@ -51,7 +52,6 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
     import jax.numpy as jnp
 
     import jaxmc
-    from jaxmc._engine.compile import call_compiled
     from jaxmc._engine.devices import Placement
     from jaxmc._methods.averaging import Averaging
     from jaxmc._methods.excursions import simulate_excursions
@@ -64,50 +64,46 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
     )
     exact = sum(load / (1 - load) for load in loads)
     truncation = jaxmc.truncate(model, lambda x: x.sum() <= top)
-    walk = Averaging(model, model.initial_state(), jnp.sum, None)
+    walk = Averaging(model, model.initial_state()[None], jnp.sum, None)
     sizes = (
         np.full(truncation.num_exits, paths, np.int32),
         paths * truncation.num_exits,
         np.int32(10**7),
     )
 
-    def row(k: float) -> None:
+    @jax.jit
+    def whole(key: jax.Array, k: float) -> jax.Array:
         options = {
             "regeneration": lambda x: x.sum() <= k,
             "allocation": "equal",
             "num_paths": paths,
         }
-        where = (
-            truncation.exit_states,
-            truncation._lookup,
-            jax.vmap(options["regeneration"])(truncation.states),
+        mean = jaxmc.cosimla(key, model, jnp.sum, truncation=truncation, **options)
+        return jnp.stack([mean.value, mean.stderr, *mean.interval()])
+
+    @jax.jit
+    def paths_alone(key: jax.Array, k: float) -> Any:
+        """The same excursions that `whole` runs."""
+        ends = jax.vmap(jnp.sum)(truncation.states) <= k
+        where = truncation.exit_states, truncation._lookup, ends
+        return simulate_excursions(
+            Placement(None), jax.random.fold_in(key, 0), walk, *where, *sizes
         )
 
-        def whole(key: jax.Array) -> Any:
-            return jaxmc.cosimla(key, model, jnp.sum, truncation=truncation, **options)
-
-        def paths_alone(key: jax.Array) -> Any:
-            first_round = jax.random.fold_in(key, 0)
-            return call_compiled(
-                simulate_excursions, Placement(None), first_round, walk, *where, *sizes
-            )
-
+    for k in ks:
         known = VARIANCES.get((number, k))
-        estimates, seconds = _repeat(whole, *(LONG if known else SHORT))
-        _, simulating = _repeat(paths_alone, min(len(estimates), 20), SHORT[1])
+        estimates, seconds = _repeat(partial(whole, k=k), *(LONG if known else SHORT))
+        _, simulating = _repeat(partial(paths_alone, k=k), min(len(estimates), 20), SHORT[1])
         algebra = np.median(seconds[: len(simulating)] - simulating)
-        squares = np.array([(float(x.value) - exact) ** 2 for x in estimates])
-        variances = np.array([float(x.stderr) ** 2 for x in estimates])
-        covered = np.mean([low <= exact <= high for low, high in (x.interval() for x in estimates)])
+        values, stderrs, low, high = np.array(estimates).T
+        squares, variances = (values - exact) ** 2, stderrs**2
+        covered = np.mean((low <= exact) & (exact <= high))
         print(
-            f"| {number} | {k:.0f} | {len(estimates)} | {_mean(squares)} | {_mean(variances)} | "
+            f"| {number} | {k} | {len(estimates)} | {_mean(squares)} | {_mean(variances)} | "
             f"{known or ''} | {covered:.1%} | {1e3 * simulating.mean():.1f} | "
             f"{1e3 * algebra:.1f} |",
             flush=True,
         )
-
-    for k in ks:
-        row(float(k))
 
 
 def _repeat(run: Callable[[Any], Any], keys: int, budget: float) -> tuple[list[Any], np.ndarray]:

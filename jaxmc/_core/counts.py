@@ -20,6 +20,10 @@ class Count(NamedTuple):
         low = self.low + jnp.asarray(steps).astype(jnp.uint32)
         return Count(self.high + (low < self.low), low)
 
+    def plus_float(self, steps: Float[Array, ""]) -> "Count":
+        high, low = jnp.divmod(steps, 2.0**32)
+        return Count(self.high + high.astype(jnp.uint32), self.low).plus(low)
+
     def total(self) -> "Count":
         """The exact sum of up to 2**24 counts."""
         total = Count(jnp.sum(self.high, dtype=jnp.uint32), jnp.uint32(0))

@@ -76,7 +76,8 @@ class Estimate(eqx.Module):
             return value + stderr * quantile
 
         def percentile(value: Array, errors: Array) -> Array:
-            return value + _namespace(value).nanquantile(errors, probability, axis=-1)
+            xp, outward = _namespace(value), "lower" if probability < 0.5 else "higher"
+            return value + xp.nanquantile(errors, probability, axis=-1, method=outward)
 
         if self._errors is None:
             skewness = () if self._skewness is None else (self._skewness,)
@@ -116,7 +117,11 @@ def _student_table(probability: float) -> tuple[np.ndarray, np.ndarray]:
 
     JAX has no such quantile function, and the degrees of freedom may be traced.
     """
+    dof = np.concatenate([np.geomspace(1e9, 600, 64), np.arange(512, 0.9, -0.25)])
+    return 1 / dof, student_quantile(probability, dof)
+
+
+def student_quantile(probability: Any, dof: Any) -> np.ndarray:
     from scipy import special
 
-    dof = np.concatenate([np.geomspace(1e9, 600, 64), np.arange(512, 0.9, -0.25)])
-    return 1 / dof, special.stdtrit(dof, probability)
+    return special.stdtrit(dof, probability)

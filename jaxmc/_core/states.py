@@ -32,7 +32,7 @@ def as_state(tree: PyTree) -> State:
     return jax.tree.map(convert, tree)
 
 
-def given_state(name: str, value: PyTree, like: State) -> State:
+def given_state(name: str, value: PyTree, like: State, owner: str = "the model's state") -> State:
     """Convert a state typed by the user, such as `3` or `[1, 0]`, to match `like`."""
 
     def convert(where: str, leaf: Any, model: Array) -> Array:
@@ -43,8 +43,7 @@ def given_state(name: str, value: PyTree, like: State) -> State:
             raise TypeError(f"{name}{where} must be numeric, not {leaf!r}.")
         if array.shape != model.shape:
             raise ValueError(
-                f"{name}{where} has shape {array.shape}, but the model's state has "
-                f"shape {model.shape}."
+                f"{name}{where} has shape {array.shape}, but {owner} has shape {model.shape}."
             )
         if not jnp.issubdtype(model.dtype, jnp.inexact):
             if is_traced(array):
@@ -54,11 +53,11 @@ def given_state(name: str, value: PyTree, like: State) -> State:
                     fits = np.array_equal(array.astype(model.dtype), array)
             if not fits:
                 raise ValueError(
-                    f"{name}{where} is {leaf!r}, which the model's {model.dtype} state cannot hold."
+                    f"{name}{where} is {leaf!r}, which {owner} ({model.dtype}) cannot hold."
                 )
         return jnp.asarray(array.astype(model.dtype))
 
-    return _map_like(convert, name, value, like)
+    return _map_like(convert, name, value, like, owner)
 
 
 def returned_state(source: str, value: PyTree, like: State, rows: tuple[int, ...] = ()) -> State:
@@ -82,14 +81,14 @@ def returned_state(source: str, value: PyTree, like: State, rows: tuple[int, ...
             )
         return array.astype(model.dtype) if _is_weak(array) else array
 
-    return _map_like(check, source, value, like)
+    return _map_like(check, source, value, like, "initial_state()")
 
 
 def _is_weak(array: Array) -> bool:
     return jax.typeof(array).weak_type
 
 
-def _map_like(convert: Any, name: str, value: PyTree, like: State) -> State:
+def _map_like(convert: Any, name: str, value: PyTree, like: State, owner: str) -> State:
     paths, structure = jax.tree.flatten_with_path(like)
     try:
         leaves = structure.flatten_up_to(value)
@@ -97,8 +96,8 @@ def _map_like(convert: Any, name: str, value: PyTree, like: State) -> State:
         leaves = None
     if leaves is None or any(x is None or isinstance(x, dict) for x in leaves):
         raise TypeError(
-            f"{name} has structure {jax.tree.structure(value)}, but the model's "
-            f"initial_state() has structure {structure}."
+            f"{name} has structure {jax.tree.structure(value)}, but {owner} has "
+            f"structure {structure}."
         )
     return structure.unflatten(
         convert(f" at {jax.tree_util.keystr(path)}" if path else "", leaf, model)

@@ -39,13 +39,15 @@ def run_paths(
     most = placement.default_lanes // 2
     width = min(max(share // _PATHS_PER_LANE // _MIN_LANES, 1) * _MIN_LANES, most)
 
-    def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
-        carry, sums, steps, busy = inner
-        following, gains, ended = job.advance(key, carry)
-        carry, sums = select(busy, (following, jax.tree.map(jnp.add, sums, gains)), (carry, sums))
-        return carry, sums, steps + busy, busy & ~ended
+    def work(rows: Array, key: Array, job: Job, count: Array, max_steps: Array) -> Tally:
+        def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
+            carry, sums, steps, busy = inner
+            following, gains, ended = job.advance(key, carry)
+            carry, sums = select(
+                busy, (following, jax.tree.map(jnp.add, sums, gains)), (carry, sums)
+            )
+            return carry, sums, steps + busy, busy & ~ended
 
-    def work(rows: Int[Array, " share"]) -> Tally:
         def begin(tickets: Array) -> tuple[Lanes, Bool[Array, " width"]]:
             # Devices take turns at the paths, since neighbours are alike in cost.
             paths = tickets * devices + rows[0] // share
@@ -94,4 +96,6 @@ def run_paths(
     def in_order(x: Array) -> Array:
         return x.reshape(devices, share, *x.shape[1:]).swapaxes(0, 1).reshape(x.shape)[:capacity]
 
-    return jax.tree.map(in_order, placement.spread(work, devices * share))
+    return jax.tree.map(
+        in_order, placement.spread(work, devices * share, key, job, count, max_steps)
+    )

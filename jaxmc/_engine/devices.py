@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._core.types import Devices
 
+_AXIS = "lanes"
 _CPU_LANES = 256
 _ACCELERATOR_LANES = 2**15
 
@@ -41,29 +42,32 @@ class Placement(eqx.Module):
     def num_devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def spread(self, work: Callable[[Int[Array, " share"]], PyTree], num_lanes: int) -> PyTree:
-        """Give each device its share of the lane numbers, and gather the results.
+    def spread(self, work: Callable[..., PyTree], num_lanes: int, *shared: PyTree) -> PyTree:
+        """Run `work(lane numbers, *shared)` on each device's share, and gather the results.
 
-        Shares are equal, so `work` may see lanes past `num_lanes`; they are dropped.
+        `work` must close over no array. Shares are equal, so it may see lanes past
+        `num_lanes`; they are dropped.
         """
         if self.mesh is None:
-            return work(jnp.arange(num_lanes, dtype=jnp.int32))
-        axes, share = self.mesh.axis_names, -(-num_lanes // self.mesh.size)
+            return work(jnp.arange(num_lanes, dtype=jnp.int32), *shared)
+        share = -(-num_lanes // self.mesh.size)
+        arrays, rest = eqx.partition(shared, eqx.is_array)
 
-        def on_device() -> PyTree:
-            results = work(lax.axis_index(axes) * share + jnp.arange(share, dtype=jnp.int32))
-            return jax.tree.map(lambda x: lax.all_gather(x, axes, tiled=True)[:num_lanes], results)
+        def on_device(arrays: PyTree) -> PyTree:
+            numbers = lax.axis_index(_AXIS) * share + jnp.arange(share, dtype=jnp.int32)
+            results = work(numbers, *eqx.combine(arrays, rest))
+            return jax.tree.map(lambda x: lax.all_gather(x, _AXIS, tiled=True)[:num_lanes], results)
 
-        everywhere = PartitionSpec()
+        whole = PartitionSpec()
         return jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=(), out_specs=everywhere, check_vma=False
-        )()
+            on_device, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )(arrays)
 
     def anywhere(self, flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
         """Inside `spread`: whether each flag is set on some device."""
         if self.mesh is None:
             return flags
-        return lax.pmax(flags.astype(jnp.int32), self.mesh.axis_names) > 0
+        return lax.pmax(flags.astype(jnp.int32), _AXIS) > 0
 
 
 def _as_mesh(devices: Any) -> Mesh | None:
@@ -79,4 +83,4 @@ def _as_mesh(devices: Any) -> Mesh | None:
         )
     if not listed or len(set(listed)) < len(listed):
         raise ValueError("devices must name at least one device, and none twice.")
-    return Mesh(np.array(listed), ("lanes",))
+    return Mesh(np.array(listed), (_AXIS,))

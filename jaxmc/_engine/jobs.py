@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,7 +57,7 @@ class Tally(NamedTuple):
 class Lanes(NamedTuple):
     counter: Count
     carry: PyTree
-    totals: Totals
+    totals: Totals | Any
     status: Int[Array, " lanes"]
 
 
@@ -66,7 +66,7 @@ def start_lanes(job: Job, numbers: Int[Array, " share"], watched: Bool[Array, " 
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), carry)
     _, gains, _ = jax.eval_shape(job.advance, streams.example_key(), one)
     zeros = jax.tree.map(lambda x: jnp.zeros(numbers.shape + x.shape, x.dtype), gains)
-    status = _diagnose(job, carry, zeros, watched)
+    status = diagnose_lanes(job, carry, zeros, watched)
     return Lanes(streams.first_counter(numbers), carry, Totals.start(zeros), status)
 
 
@@ -75,11 +75,11 @@ def settle(
 ) -> Lanes:
     """Book a block's work."""
     totals = lanes.totals.plus(sums)
-    status = _diagnose(job, carry, totals.rounded, watched)
+    status = diagnose_lanes(job, carry, totals.rounded, watched)
     return Lanes(lanes.counter.plus(steps), carry, totals, status)
 
 
-def _diagnose(job: Job, carry: PyTree, totals: PyTree, watched: Array) -> Int[Array, " lanes"]:
+def diagnose_lanes(job: Job, carry: PyTree, totals: PyTree, watched: Array) -> Int[Array, " lanes"]:
     def diagnose(carry: PyTree, totals: PyTree) -> Array:
         not_finite = flag(any_leaf(lambda x: ~jnp.isfinite(x), totals), Status.NOT_FINITE)
         return first_failure(job.diagnose(carry, totals), not_finite)

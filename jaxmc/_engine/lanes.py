@@ -33,14 +33,14 @@ def run_cycles(
     If `delayed`, each lane first runs to the end of a cycle without counting.
     """
 
-    def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
-        carry, sums, steps, left, quota = inner
-        carry, gains, ended = job.advance(key, carry)
-        counts = (left > 0) & (left <= quota) if delayed else left > 0
-        sums = select(counts, jax.tree.map(jnp.add, sums, gains), sums)
-        return carry, sums, steps + counts, left - (ended & (left > 0)), quota
+    def work(numbers: Array, key: Array, job: Job, quotas: Array, cap: Array) -> Tally:
+        def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
+            carry, sums, steps, left, quota = inner
+            carry, gains, ended = job.advance(key, carry)
+            counts = (left > 0) & (left <= quota) if delayed else left > 0
+            sums = select(counts, jax.tree.map(jnp.add, sums, gains), sums)
+            return carry, sums, steps + counts, left - (ended & (left > 0)), quota
 
-    def work(numbers: Int[Array, " share"]) -> Tally:
         quota = quotas.at[numbers].get(mode="fill", fill_value=0)
         lanes, none = start_lanes(job, numbers, quota > 0), jnp.zeros_like(quota)
         zeros = lanes.totals.rounded
@@ -54,7 +54,7 @@ def run_cycles(
             carry, sums, new_steps, now_left, _ = kernel.run(lanes.counter, inner, length)
             lanes = settle(job, lanes, carry, sums, length, left > 0)
             waited = jnp.where(now_left < left, 0, waited + length)
-            overdue = (waited >= max_cycle_steps) | streams.is_spent(lanes.counter)
+            overdue = (waited >= cap) | streams.is_spent(lanes.counter)
             late = flag(overdue & (now_left > 0), Status.CYCLE_TOO_LONG)
             lanes = lanes._replace(status=first_failure(lanes.status, late))
             return lanes, steps.plus(new_steps), now_left, waited
@@ -68,7 +68,7 @@ def run_cycles(
         lanes, steps, _, _ = repeat(placement, block, progress, loop, length)
         return Tally(lanes.totals.rounded, steps, lanes.carry, lanes.status)
 
-    return placement.spread(work, len(quotas))
+    return placement.spread(work, len(quotas), key, job, quotas, max_cycle_steps)
 
 
 def run_steps(
@@ -83,11 +83,11 @@ def run_steps(
     The totals have shape (lanes, segments, ...).
     """
 
-    def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
-        carry, gains, _ = job.advance(key, inner[0])
-        return carry, jax.tree.map(jnp.add, inner[1], gains)
+    def work(numbers: Array, key: Array, job: Job, lengths: Array) -> Tally:
+        def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
+            carry, gains, _ = job.advance(key, inner[0])
+            return carry, jax.tree.map(jnp.add, inner[1], gains)
 
-    def work(numbers: Int[Array, " share"]) -> Tally:
         wanted = numbers < num_lanes
         lanes = start_lanes(job, numbers, wanted)
         zeros = lanes.totals.rounded
@@ -114,4 +114,4 @@ def run_steps(
         steps = Count(lanes.counter.high - streams.first_counter(numbers).high, lanes.counter.low)
         return Tally(totals, steps, lanes.carry, lanes.status)
 
-    return placement.spread(work, num_lanes)
+    return placement.spread(work, num_lanes, key, job, lengths)

@@ -25,7 +25,9 @@ def record_path(
 ) -> PyTree:
     """Stack `keep(carry)` at the start and after each step. The stream is lane 0's."""
     carry = jax.tree.map(lambda x: x[None], carry)
-    kernel = Kernel(step, streams.root_cipher(key), carry, placement.on_cpu)
+    kernel = Kernel(
+        lambda key, x: (step(key, x[0]),), streams.root_cipher(key), (carry,), placement.on_cpu
+    )
     length = kernel.block_length(_BLOCK_LENGTH)
     blocks = -(-num_steps // length)
     # The first block is the short one. The next overwrites its surplus, so no block
@@ -34,7 +36,7 @@ def record_path(
 
     def block(index: Array, loop: PyTree) -> PyTree:
         counter, carry, path = loop
-        _, history = kernel.record(counter, carry, length)
+        _, history = kernel.record(counter, (carry,), length)
         path = jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(
                 old, new[:, 0], 1 + counter.low[0], 0, allow_negative_indices=False

@@ -3,6 +3,7 @@
 from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -12,7 +13,8 @@ from .._core.status import Status, first_failure, flag
 from .._core.types import Reward, State
 from .._engine.functions import TracedFunction
 from .._engine.jobs import Job
-from .rewards import align, trace_reward
+from ..stats._ratio import align
+from .rewards import trace_reward
 
 
 class Gains(NamedTuple):
@@ -30,7 +32,7 @@ class Gains(NamedTuple):
 @final
 class Averaging(Job):
     model: Chain
-    first: State
+    starts: State  # One for each lane, or one for all, stacked.
     reward: TracedFunction
     denominator: TracedFunction | None
     ends_cycle: eqx.Module | None
@@ -38,13 +40,14 @@ class Averaging(Job):
     def __init__(
         self,
         model: Chain,
-        start: State,
+        starts: State,
         reward: Reward,
         denominator: Reward | None,
         ends_cycle: eqx.Module | None = None,
     ):
         self.model = model
-        self.first = start
+        self.starts = starts
+        start = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), starts)
         self.reward = trace_reward("reward", reward, start)
         self.denominator = None
         if denominator is not None:
@@ -52,7 +55,7 @@ class Averaging(Job):
         self.ends_cycle = ends_cycle
 
     def start(self, lane: Int[Array, ""]) -> State:
-        return self.first
+        return lane_start(self.starts, lane)
 
     def advance(self, key: PRNGKeyArray, carry: State) -> tuple[State, Gains, Bool[Array, ""]]:
         following = chain.checked_step(self.model, key, carry)
@@ -67,6 +70,19 @@ class Averaging(Job):
 
     def diagnose(self, carry: State, totals: Gains) -> Int[Array, ""]:
         return diagnose_path(self.model, carry, totals.time)
+
+
+def always(_: State) -> float:
+    """The reward whose total is the time."""
+    return 1.0
+
+
+def one_start(state: State) -> State:
+    return jax.tree.map(lambda x: x[None], state)
+
+
+def lane_start(starts: State, lane: Int[Array, ""]) -> State:
+    return jax.tree.map(lambda x: x[jnp.minimum(lane, len(x) - 1)], starts)
 
 
 def diagnose_path(model: Chain, state: State, time: Float[Array, ""] | None) -> Int[Array, ""]:

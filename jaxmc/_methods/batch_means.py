@@ -10,12 +10,11 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core import chain
 from .._core.chain import Chain
-from .._core.checks import INT32_ROOM, check_count, check_key, is_traced
+from .._core.checks import check_key, is_traced
 from .._core.counts import Count, even_parts
 from .._core.estimate import Estimate, with_status
 from .._core.status import Status, first_failure, flag
 from .._core.types import Devices, Reward, State
-from .._engine import streams
 from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.functions import TracedFunction
@@ -23,6 +22,7 @@ from .._engine.lanes import run_steps
 from ..stats import _diagnostics
 from ..stats._ratio import Transform, ratio_estimate
 from .averaging import Averaging
+from .chains import Chains, chain_starts
 from .failures import checked
 from .rewards import trace_transform
 
@@ -73,7 +73,8 @@ def batch_means(
         num_chains: The number of independent chains. Many are far faster than one.
         num_batches: The batches in each chain. By default, enough for 32 in all.
         warmup: The steps that each chain discards first. By default, `num_steps // 10`.
-        start: The first state. By default, the model's initial state.
+        start: The first state, or one for each chain, stacked. By default, the model's
+            initial state.
         denominator: A second reward to divide by, in place of time.
         transform: A smooth function of the means, to estimate in their place. It is
             jackknifed, as are all ratios.
@@ -85,16 +86,11 @@ def batch_means(
     """
     key = check_key(key)
     chain.check_model(model)
-    longest = _SEGMENTS * INT32_ROOM
-    steps = check_count("num_steps", num_steps, maximum=longest)
-    chains = check_count("num_chains", num_chains, maximum=streams.MAX_LANES)
-    batches = _count_batches(num_batches, chains, steps)
-    warmup = check_count("warmup", steps // 10 if warmup is None else warmup, 0, longest)
+    chains, steps, batches, discarded = Chains.of(num_steps, num_chains, num_batches, warmup)
     per_batch = max(min(-(-_SEGMENTS // batches), steps // batches), 1)
-    discarded = even_parts(warmup, max(-(-warmup // INT32_ROOM), 1))
     kept = even_parts(steps, batches * per_batch).reshape(batches, per_batch)
 
-    job = Averaging(model, chain.start_state(model, start), reward, denominator)
+    job = Averaging(model, chain_starts(model, start, chains), reward, denominator)
     estimate, state = call_compiled(
         _batch_means,
         Placement(devices),
@@ -156,21 +152,6 @@ def _batch_means(
         early_bias=worst(_diagnostics.early_bias, segments, chains >= 16 and kept.size >= 4),
         drift=drift,
     ), state
-
-
-def _count_batches(num_batches: int | None, chains: int, steps: int) -> int:
-    default = min(-(-_SEGMENTS // chains), steps)
-    batches = check_count("num_batches", default if num_batches is None else num_batches)
-    if batches > steps:
-        raise ValueError(
-            f"num_steps is {steps:,}, too few for {batches:,} batches. Raise num_steps "
-            "or lower num_batches."
-        )
-    if batches * chains < 2:
-        raise ValueError(
-            "One batch gives no standard error. Raise num_steps, num_batches or num_chains."
-        )
-    return batches
 
 
 def _warn_if_doubtful(diagnostics: dict[str, Array]) -> None:

@@ -23,7 +23,7 @@ from .._engine.sums import Totals
 from .._linalg.blocks import Factors
 from .._linalg.explore import check_listable, event_rates
 from ..stats._errors import error_of_sum, with_rounding
-from .averaging import Averaging
+from .averaging import Averaging, one_start
 from .cosimla_algebra import solve
 from .excursions import allocate, no_excursions, simulate_excursions
 from .failures import checked
@@ -84,7 +84,7 @@ def cosimla(
         truncation = truncate(model, truncation)
     like = chain.start_state(model, None)
     _check_fit(truncation, model, like)
-    walk = Averaging(model, like, reward, None)
+    walk = Averaging(model, one_start(like), reward, None)
     rate = trace_reward_rate(reward, like, truncation._targets.shape[1])
     regenerates = _regeneration_set(truncation, regeneration, like)
     pilot, rounds = _plan(each, truncation.num_exits, allocation)
@@ -203,7 +203,7 @@ def _regeneration_set(truncation: Truncation, regeneration: Any, like: State) ->
     else:
         state = states.given_state("regeneration", regeneration, like)
         test = jax.tree_util.Partial(states.equal, state)
-    inside, beyond = (jax.vmap(test)(x) for x in (truncation.states, truncation.exit_states))
+    inside, beyond = _members(test, truncation.states, truncation.exit_states)
     if is_traced(inside):
         return inside & ~jnp.any(beyond)
     if np.any(beyond):
@@ -218,6 +218,11 @@ def _regeneration_set(truncation: Truncation, regeneration: Any, like: State) ->
             "have one chosen."
         )
     return inside
+
+
+@jax.jit
+def _members(test: Any, *groups: State) -> list[Array]:
+    return [jax.vmap(test)(group) for group in groups]
 
 
 def _plan(each: int, exits: int, allocation: str) -> tuple[bool, np.ndarray]:

@@ -21,7 +21,7 @@ from .._engine.devices import Placement
 from .._engine.functions import TracedFunction
 from .._engine.lanes import run_cycles
 from ..stats._ratio import METHODS, Transform, ratio_estimate
-from .averaging import Averaging
+from .averaging import Averaging, one_start
 from .failures import checked
 from .rewards import trace_predicate, trace_transform
 
@@ -80,7 +80,7 @@ def regenerative(
     placement = Placement(devices)
     quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
     start, ends_cycle, delayed = find_cycles(model, start, regeneration)
-    job = Averaging(model, start, reward, denominator, ends_cycle)
+    job = Averaging(model, one_start(start), reward, denominator, ends_cycle)
     traced = trace_transform(transform, job.reward)
     estimate, state = call_compiled(
         _regenerative, placement, key, job, quotas, np.int32(cap), delayed, traced, method

@@ -7,6 +7,7 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -81,6 +82,10 @@ def map_reward(
     return jax.tree.map(use, reward, is_leaf=callable) if _functions(reward) else use(reward)
 
 
+def has_transitions(reward: Reward) -> bool:
+    return any(isinstance(function, OnTransition) for function in _functions(reward))
+
+
 def _functions(reward: Reward) -> list[Any]:
     return jax.tree.leaves(reward, is_leaf=callable)
 
@@ -128,8 +133,12 @@ def flatten(tree: PyTree) -> Float[Array, " k"]:
     return ravel_pytree(tree)[0]
 
 
-def unflatten(flat: Float[Array, " k"], like: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
-    return ravel_pytree(jax.tree.map(jnp.zeros_like, like))[1](flat)
+def unflatten(flat: Float[Array, "... k"], like: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
+    """The inverse of `flatten`, along the last axis."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces = jnp.split(flat, np.cumsum([x.size for x in leaves])[:-1], axis=-1)
+    pairs = zip(pieces, leaves, strict=True)
+    return structure.unflatten(piece.reshape(flat.shape[:-1] + x.shape) for piece, x in pairs)
 
 
 def trace_predicate(name: str, predicate: Any, hint: str = "", **examples: State) -> TracedFunction:
@@ -156,21 +165,3 @@ def trace_transform(transform: Any, reward: TracedFunction) -> TracedFunction | 
     return TracedFunction(
         lambda means: as_floats("transform", transform(means)), reward.results, sources=[transform]
     )
-
-
-def align(denominators: PyTree, numerators: PyTree, leading: int) -> PyTree:
-    """Repeat each denominator over the numerators it serves, past the leading axes."""
-
-    def repeat(denominator: Array, numerator: Array) -> Array:
-        missing = range(leading, leading + numerator.ndim - denominator.ndim)
-        return jnp.broadcast_to(jnp.expand_dims(denominator, tuple(missing)), numerator.shape)
-
-    try:
-        return jax.tree.map(repeat, jax.tree.broadcast(denominators, numerators), numerators)
-    except ValueError:
-        wanted, given = (
-            jax.tree.map(lambda x: list(x.shape[leading:]), x) for x in (numerators, denominators)
-        )
-        raise ValueError(
-            f"denominator must be a scalar or be shaped like the reward, {wanted}, not {given}."
-        ) from None

@@ -90,7 +90,7 @@ def _simulate(
     def step(key: PRNGKeyArray, carry: PyTree) -> PyTree:
         state, clock, time = carry
         if is_timed:
-            clock = clock.plus(_sojourn(key, model, state))
+            clock = clock.plus(sojourn(key, model, state))
             time = jnp.maximum(time, clock.rounded)
         return chain.checked_step(model, key, state), clock, time
 
@@ -109,7 +109,8 @@ def _simulate(
     return Path(visited, status, times), last
 
 
-def _sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:
+def sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:
+    """The time spent in `state` on the step that has this key."""
     mean = chain.checked_holding_time(model, state)
     if not isinstance(model, CTMC):
         return mean

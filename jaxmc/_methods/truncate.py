@@ -1,5 +1,6 @@
 """Choosing the finite set of states on which COSIMLA does its algebra."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -83,18 +84,20 @@ def truncate(
     """
     model = check_listable(model, "truncate")
     cap = check_count("max_states", max_states)
+    model, start = concrete((model, start), "truncate")
+    # A model whose values are known can be listed even while the caller is being traced.
     with jax.core.eval_context():
-        model, start = concrete((model, start), "truncate")
         start = chain.start_state(model, start)
-        if callable(inside):
-            graph = _admitted(model, start, inside, cap)
-        else:
-            graph = _likeliest(model, start, check_count("inside", inside, maximum=cap))
-        return _build(graph, start)
+    if callable(inside):
+        admits = concrete(trace_predicate("inside", inside, state=start), "truncate")
+        search = functools.partial(_admitted, admits=admits, cap=cap)
+    else:
+        search = functools.partial(_likeliest, count=check_count("inside", inside, maximum=cap))
+    with jax.core.eval_context():
+        return _build(search(model, start), start)
 
 
-def _admitted(model: EventChain, start: State, inside: Any, cap: int) -> Graph:
-    admits = concrete(trace_predicate("inside", inside, state=start), "truncate")
+def _admitted(model: EventChain, start: State, admits: Any, cap: int) -> Graph:
     if not admits(start):
         raise ValueError(
             f"The search starts at state {states.describe(start)}, which the predicate does "

@@ -1,3 +1,21 @@
-"""Output analysis on plain arrays."""
+"""Output analysis for data from anywhere: SimPy, Ciw, MCMC or a log.
 
-__all__: list[str] = []
+Data with known values is analysed in float64, even in JAX's float32 mode, and the results
+hold NumPy arrays. Inside `jit` or `vmap` the data is already in JAX's precision, and stays so.
+"""
+
+from ._batches import batch_means, standardized_time_series
+from ._correlation import autoregressive, detect_warmup, effective_sample_size
+from ._cycles import ratio
+from ._quantiles import average_quantile, pooled_quantile
+
+__all__ = [
+    "autoregressive",
+    "average_quantile",
+    "batch_means",
+    "detect_warmup",
+    "effective_sample_size",
+    "pooled_quantile",
+    "ratio",
+    "standardized_time_series",
+]

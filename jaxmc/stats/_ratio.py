@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.counts import Count
-from .._core.estimate import Estimate, with_status
+from .._core.estimate import Estimate
 from .._core.states import any_leaf
 from .._core.status import Status, first_failure, flag
 from ._errors import norm, rounding
@@ -32,10 +32,12 @@ def ratio_estimate(
     method: str,
     transform: Transform | None = None,
     key: PRNGKeyArray | None = None,
+    one_dependent: bool = False,
 ) -> Estimate:
     """Estimate `transform(sum(numerators) / sum(denominators))`.
 
     The two trees have the same structure and shapes. The bootstrap needs `key`.
+    `one_dependent` is for the delta method. The caller passes the result to `with_status`.
     """
     groups = len(jax.tree.leaves(numerators)[0])
     ratios = jax.tree.map(_ratio, numerators, denominators)
@@ -54,7 +56,8 @@ def ratio_estimate(
 
     if method == "delta":
         changes = effect(jax.tree.map(lambda z, t: z / t.sum(0), residuals, denominators))
-        spread = jax.tree.map(lambda x: norm(x, groups / (groups - 1)), changes)
+        measure = _norm_with_neighbours if one_dependent else norm
+        spread = jax.tree.map(lambda x: measure(x, groups / (groups - 1)), changes)
     elif method == "jackknife":
         changes = effect(jax.tree.map(lambda z, t: z / (t - t.sum(0)), residuals, denominators))
         spread = jax.tree.map(lambda x: norm(x - x.mean(0), 1 - 1 / groups), changes)
@@ -74,8 +77,28 @@ def ratio_estimate(
         flag(any_leaf(lambda t: (t != 0).sum(0) < 2, denominators), Status.TOO_FEW_OBSERVATIONS),
         flag(any_leaf(lambda x: ~jnp.isfinite(x), (value, stderr)), Status.NOT_FINITE),
     )
-    dof = jax.tree.map(lambda v: jnp.full_like(v, groups - 1), value)
-    return with_status(Estimate(value, stderr, status, {}, steps, dof, errors), status)
+    dof = jax.tree.map(
+        lambda v: jnp.full_like(v, (groups - 1) / (3 if one_dependent else 1)), value
+    )
+    return Estimate(value, stderr, status, {}, steps, dof, errors)
+
+
+def align(denominators: PyTree, numerators: PyTree, leading: int) -> PyTree:
+    """Repeat each denominator over the numerators it serves, past the leading axes."""
+
+    def repeat(denominator: Array, numerator: Array) -> Array:
+        missing = range(leading, leading + numerator.ndim - denominator.ndim)
+        return jnp.broadcast_to(jnp.expand_dims(denominator, tuple(missing)), numerator.shape)
+
+    try:
+        return jax.tree.map(repeat, jax.tree.broadcast(denominators, numerators), numerators)
+    except ValueError:
+        wanted, given = (
+            jax.tree.map(lambda x: list(x.shape[leading:]), x) for x in (numerators, denominators)
+        )
+        raise ValueError(
+            f"denominator must be a scalar or be shaped like the reward, {wanted}, not {given}."
+        ) from None
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
@@ -83,6 +106,14 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     first = numerator.sum(0) / total
     # A second pass recovers what the long sum rounded away.
     return first + (numerator - first * denominator).sum(0) / total
+
+
+def _norm_with_neighbours(terms: Array, weight: float) -> Array:
+    """With twice the lag-one products. If noise makes that negative, without them."""
+    size = norm(terms)
+    unit = terms / jnp.where(size > 0, size, 1)
+    factor = 1 + 2 * jnp.sum(unit[1:] * unit[:-1], 0)
+    return size * jnp.sqrt(weight * jnp.where(factor > 0, factor, 1))
 
 
 def _less_bias(value: Array, changes: Array, noise: float) -> Array:

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 from jaxmc._engine import streams
-from jaxmc._engine.kernel import Kernel, cpu
+from jaxmc._engine.kernel import Kernel, special
 from jaxmc._engine.kernel.unroll import Unroller, Value
 from tests.support import KEY
 
@@ -101,7 +102,7 @@ def test_a_block_is_repeated_steps(shape, repeats):
     third, history = run(carry)
     np.testing.assert_array_equal(third[0], expected[2][0])
     np.testing.assert_array_equal(third[1], 3)
-    np.testing.assert_array_equal(history[0], [x for x, _ in expected])
+    np.testing.assert_array_equal(history, [x for x, _ in expected])
 
 
 @pytest.mark.parametrize("name", ["log", "log1p"])
@@ -111,4 +112,10 @@ def test_inline_logarithms_are_accurate(x64, name):
     x = np.concatenate([sizes, -sizes, 1 + sizes, 1 - sizes, [0, 1, -1, np.inf, -np.inf, np.nan]])
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x)
-    np.testing.assert_allclose(jax.jit(getattr(cpu, name))(x), expected, rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(getattr(special, name))(x), expected, rtol=1e-15)
+
+
+def test_the_inline_inverse_error_function_is_accurate(x64):
+    sizes = 10 ** np.random.default_rng(0).uniform(-16, 0, 10**4)
+    x = np.concatenate([sizes, 1 - sizes, sizes - 1, [0, 1, -1, 2, np.nan]])
+    np.testing.assert_allclose(jax.jit(special.erf_inv)(x), scipy.special.erfinv(x), rtol=1e-13)

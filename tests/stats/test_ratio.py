@@ -71,4 +71,3 @@ def test_the_error_scales_with_the_data_and_ignores_a_shift(method):
 def test_one_observation_gives_no_interval(method):
     result = estimate([2.0, 0, 0], [1.0, 0, 0], method)
     assert result.status == Status.TOO_FEW_OBSERVATIONS
-    assert np.isnan(result.value)

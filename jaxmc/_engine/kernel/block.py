@@ -76,12 +76,15 @@ class Kernel:
         return self._columns.join(self._launch(loop))
 
     def record(self, counter: Count, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
-        """Take `length` steps. Also return each carry, with axes (length, lanes, ...)."""
+        """Take `length` steps. Also return each `carry[0]`, with axes (length, lanes, ...)."""
         draws, first = self._draw(counter, length), self._split(carry)
+        head = self._columns.head()
         last, history = self._launch(
-            lambda: cpu.scan_rows(lambda i, x: self._advance(i, draws, x), first, length)
+            lambda: cpu.scan_rows(
+                lambda i, x: self._advance(i, draws, x), first, len(head.examples()), length
+            )
         )
-        return self._columns.join(last), self._columns.join(history)
+        return self._columns.join(last), head.join(history)
 
     def _split(self, carry: PyTree) -> list[Array]:
         return self._columns.split(refuse_derivatives(carry))

@@ -17,8 +17,13 @@ class Columns:
     """The layout of a carry like `example`. `splits` says which leaves to break up."""
 
     def __init__(self, example: PyTree[jax.ShapeDtypeStruct], splits: Callable[[Any], bool]):
+        self._example, self._splits = example, splits
         arrays, self._structure = jax.tree.flatten(example)
         self._leaves = [(array, splits(array)) for array in arrays]
+
+    def head(self) -> "Columns":
+        """The layout of the carry's first item, whose columns come first."""
+        return Columns(self._example[0], self._splits)
 
     def examples(self) -> list[jax.ShapeDtypeStruct]:
         columns = []

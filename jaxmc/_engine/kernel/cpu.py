@@ -1,16 +1,14 @@
 """Ways around slow spots of XLA's CPU backend. None changes a result beyond rounding."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
-from jaxtyping import Array, Bool, Float64, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .rules import ELEMENTWISE, MOVES
 
@@ -51,16 +49,19 @@ def as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
 
 
 def scan_rows(
-    advance: Callable[[Array, list[Array]], list[Array]], first: list[Array], length: int
+    advance: Callable[[Array, list[Array]], list[Array]], first: list[Array], kept: int, length: int
 ) -> tuple[list[Array], list[Array]]:
-    """Apply `advance(index, rows)` a power of two times, and stack the rows it returns."""
+    """Apply `advance(index, rows)` `length` times, and stack the first `kept` rows.
+
+    Above 64, `length` is a power of two.
+    """
 
     def step(rows: list[Array], index: Array) -> tuple[list[Array], list[Array]]:
         rows = advance(index, rows)
-        return rows, rows
+        return rows, rows[:kept]
 
     indices = jnp.arange(length, dtype=jnp.int32)
-    narrowest = min(row.size * row.dtype.itemsize for row in first)
+    narrowest = min(row.size * row.dtype.itemsize for row in first[:kept])
     if jax.__version_info__[:3] != (0, 11, 1) or narrowest >= 256:
         return lax.scan(step, first, indices)
 
@@ -71,43 +72,11 @@ def scan_rows(
             rows = advance(index, both[0])
             places = [lax.broadcasted_iota(jnp.int32, old.shape, 0) for old in both[1]]
             here = [place == index - indices[0] for place in places]
-            return (rows, list(map(jnp.where, here, rows, both[1]))), None
+            return (rows, list(map(jnp.where, here, rows[:kept], both[1]))), None
 
-        return lax.scan(select, (rows, [lax.broadcast(x, indices.shape) for x in rows]), indices)[0]
+        return lax.scan(
+            select, (rows, [lax.broadcast(x, indices.shape) for x in rows[:kept]]), indices
+        )[0]
 
     last, stacked = lax.scan(fill, first, indices.reshape(-1, min(length, 64)))
     return last, [lax.collapse(x, 0, 2) for x in stacked]
-
-
-def replacement(equation: JaxprEqn) -> Any:
-    """A faster jaxpr for the equation, or None.
-
-    XLA calls the C library for a float64 logarithm, one lane at a time, and then
-    vectorises nothing that was fused with it.
-    """
-    function = {"log": log, "log1p": log1p}.get(equation.primitive.name)
-    array: Any = equation.invars[0].aval if function else None
-    if function is None or array.dtype != np.float64:
-        return None
-    return jax.make_jaxpr(function)(jax.ShapeDtypeStruct(array.shape, array.dtype))
-
-
-def log(x: Float64[Array, "..."]) -> Float64[Array, "..."]:
-    """With x = m 2**e and m near 1, the series of 2 atanh((m - 1) / (m + 1))."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    square, series = ratio * ratio, 2 / 21
-    for odd in range(19, 0, -2):
-        series = series * square + 2 / odd
-    result = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), result, special)
-
-
-def log1p(x: Float64[Array, "..."]) -> Float64[Array, "..."]:
-    rounded = 1 + x
-    # `abs` stops XLA from simplifying (1 + x) - 1, the very error to be corrected.
-    correction = (x - (jnp.abs(rounded) - 1)) / rounded
-    return log(rounded) + jnp.where(jnp.isfinite(correction), correction, 0)

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from ..._core.checks import is_key, is_traced
 from .. import jaxprs
-from . import cpu
+from . import special
 from .indexing import INDEXING
 from .rules import ELEMENTWISE, MOVES, REDUCTIONS, Parts, Shape, elementwise, gather_parts
 
@@ -109,7 +109,7 @@ class Unroller:
         varies = any(operand.varies for operand in operands)
         if varies and name in _CALLS:
             return self.run(equation.params[_CALLS[name]], operands)
-        if varies and self._on_cpu and (faster := cpu.replacement(equation)) is not None:
+        if varies and self._on_cpu and (faster := special.replacement(equation)) is not None:
             return self.run(faster, operands)
         if varies and _is_plain_branch(equation):
             return self._select_branch(equation, operands)

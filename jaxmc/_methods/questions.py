@@ -1,0 +1,99 @@
+"""What a prediction asks, checked and traced."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree, Real
+
+from .._core import chain, states
+from .._core.chain import Chain
+from .._core.checks import check_count, is_traced
+from .._core.types import State
+from .._engine.functions import TracedFunction
+from .futures import step_bits
+from .rewards import as_floats, check_function
+
+_MAX_PATHS = 2**16
+
+
+@final
+class Question(eqx.Module):
+    model: Chain
+    observe: TracedFunction
+    observed: PyTree  # With a leading axis.
+    target: TracedFunction
+    horizons: Real[Array, " horizons"]
+    num_paths: Int[Array, ""]
+    # The longest horizon, in steps; 0 for a timed chain, all of whose futures are fresh.
+    reach: int
+    # Whether to sum each of three paths apart, to see how their number matters.
+    is_pilot: bool
+
+    def matches(self, state: State) -> Bool[Array, " observed"]:
+        return jax.vmap(states.equal, (None, 0))(self.observe(state), self.observed)
+
+
+class Form(NamedTuple):
+    """The leading axes of the answer: each shape is () or (n,)."""
+
+    observed: tuple[int, ...]
+    horizons: tuple[int, ...]
+
+
+def ask(
+    model: Chain,
+    observe: Any,
+    observed: Any,
+    horizon: Any,
+    num_paths: Any,
+    target: Any,
+    num_lanes: int,
+    is_pilot: bool = False,
+) -> tuple[Question, Form]:
+    like, target = chain.start_state(model, None), observe if target is None else target
+    check_function("observe", observe, ("state",))
+    check_function("target", target, ("state",))
+    seen = TracedFunction(observe, like, sources=[observe])
+    values, several = _observed_values(observed, seen.results)
+    wanted = TracedFunction(lambda x: as_floats("target", target(x)), like, sources=[target])
+    is_timed = chain.defines(model, "holding_time")
+    horizons = _horizons(horizon, is_timed, 2 ** step_bits(num_lanes) // 2)
+    paths = np.int32(check_count("num_paths", num_paths, maximum=_MAX_PATHS))
+    reach = 0 if is_timed else int(horizons.max())
+    question = Question(model, seen, values, wanted, horizons.ravel(), paths, reach, is_pilot)  # pyright: ignore[reportArgumentType]
+    return question, Form(several, horizons.shape)
+
+
+def _observed_values(observed: Any, like: PyTree) -> tuple[PyTree, tuple[int, ...]]:
+    """The values along a leading axis, and that axis if the user gave one."""
+    first, structure = jax.tree.leaves(like)[0], jax.tree.structure(like)
+    try:
+        given = structure.flatten_up_to(observed)[0]
+        shape = jnp.asarray(given).shape if is_traced(given) else np.shape(given)
+    except (TypeError, ValueError):
+        shape = ()  # `given_state` explains.
+    several = shape[:1] if len(shape) == first.ndim + 1 and shape[0] else ()
+    stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct(several + x.shape, x.dtype), like)
+    values = states.given_state("observed", observed, stacked, owner="the result of observe")
+    return values if several else jax.tree.map(lambda x: x[None], values), several
+
+
+def _horizons(horizon: Any, is_timed: bool, most_steps: int) -> Any:
+    if is_traced(horizon):
+        raise TypeError("horizon cannot be traced. Pass all the horizons at once, as a list.")
+    array = np.asarray(horizon)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0:
+        raise TypeError(f"horizon must be a number or a list of numbers, not {horizon!r}.")
+    if not np.all(np.isfinite(array) & (array >= 0)):
+        raise ValueError(f"horizon must be finite and not negative, not {horizon}.")
+    if is_timed:
+        return array.astype(jnp.result_type(float))
+    if np.any(array % 1) or array.max() > most_steps:
+        raise ValueError(
+            f"The horizon of a discrete-time chain is a whole number of steps, up to "
+            f"{most_steps:,}, not {horizon}."
+        )
+    return array.astype(np.int32)

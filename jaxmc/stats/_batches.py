@@ -1,0 +1,158 @@
+"""Intervals for the mean of a dependent series, from batches of it."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._core.checks import check_count, is_traced
+from .._core.counts import Count
+from .._core.estimate import Estimate, with_status
+from ._correlation import correlation_times
+from ._ratio import Transform, ratio_estimate
+from ._samples import in_float64, mean_estimate, read_chains, size
+
+# The numbers of batches to choose from, over all chains.
+_LADDER = (8, 16, 32, 64, 128)
+# In correlation times: the length wanted, which leaves a bias of about 2% in the
+# variance, and the length below which the user is warned.
+_LONG, _SHORT = 25, 3
+
+
+def batch_means(
+    samples: Any,
+    *,
+    num_batches: int | None = None,
+    overlapping: bool = False,
+    transform: Transform | None = None,
+) -> Estimate:
+    """The mean of a stationary series, with an interval that allows for dependence.
+
+    >>> jaxmc.stats.batch_means([1, 2, 2, 1, 3, 1, 2, 4], num_batches=4)
+    Estimate(2.00 (0.87 to 3.13); 95% interval, 8 steps)
+
+    Args:
+        samples: Of shape (steps,), (chains, steps) or (chains, steps, ...); or a dict or
+            a pandas frame of such. Discard the warm-up first.
+        num_batches: The batches in each chain. By default the most, from 8 to 128 over
+            all chains, that are each 25 correlation times long.
+        overlapping: Use every window of a batch's length, for a steadier variance.
+        transform: A smooth function of the means, in `jax.numpy`, to jackknife.
+    """
+    if overlapping and transform is not None:
+        raise ValueError("The jackknife needs separate batches. Drop overlapping or transform.")
+    chains = read_chains(samples)
+    if overlapping:
+        return by_batches(_overlapping, chains, num_batches)
+    return by_batches(_separate, chains, num_batches, transform=transform)
+
+
+def standardized_time_series(samples: Any, *, num_batches: int | None = None) -> Estimate:
+    """The mean, with the error from the areas under each batch's Brownian bridge.
+
+    The areas use the quadratic weight, which has no first-order bias, and are combined
+    with the batch means for twice the degrees of freedom. Arguments are as in `batch_means`.
+    """
+    return by_batches(_areas, read_chains(samples), num_batches)
+
+
+def by_batches(
+    estimator: Callable[..., Estimate],
+    chains: PyTree,
+    num_batches: int | None,
+    *more: Any,
+    **options: Any,
+) -> Estimate:
+    """`estimator(chains, *more, batches=, **options)`, with the batches checked or chosen."""
+    count, steps = size(chains)
+
+    def run(batches: int) -> Estimate:
+        estimate = in_float64(estimator, chains, *more, batches=batches, **options)
+        diagnostics = estimate.diagnostics | {"num_batches": np.int32(count * batches)}
+        return dataclasses.replace(estimate, diagnostics=diagnostics)
+
+    if num_batches is not None:
+        return run(check_count("num_batches", num_batches, 2 if count == 1 else 1, steps))
+    choices = sorted({min(-(-total // count), steps) for total in _LADDER})
+    times = jax.tree.leaves(in_float64(correlation_times, chains))
+    if is_traced(times):
+        time = jnp.max(jnp.stack([x.max() for x in times]))
+        fitting = jnp.sum(steps / jnp.asarray(choices) >= _LONG * time)
+        return lax.switch(fitting - 1, [functools.partial(run, batches) for batches in choices])
+    time = max(x.max() for x in times)
+    batches = max((n for n in choices if steps / n >= _LONG * time), default=choices[0])
+    if batches > 1 and steps / batches < _SHORT * time and time > 2:
+        warnings.warn(
+            f"The samples stay correlated for about {time:,.0f} steps, and {steps:,} are too "
+            "few for a trustworthy interval. Collect more, and discard any warm-up.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return run(batches)
+
+
+def batch_sums(x: Float[Array, "chains steps ..."], batches: int) -> tuple[Array, Array]:
+    """The sum and the length of each batch of each chain, along one axis. No step is lost."""
+    each, extra = divmod(x.shape[1], batches)
+    long, short = jnp.split(x, [extra * (each + 1)], axis=1)
+    pieces = [(long, extra, each + 1), (short, batches - extra, each)]
+    sums = [y.reshape(len(x), n, length, *x.shape[2:]).sum(2) for y, n, length in pieces]
+    lengths = np.tile(each + (np.arange(batches) < extra), len(x)).astype(x.dtype)
+    sums = lax.collapse(jnp.concatenate(sums, axis=1), 0, 2)
+    return sums, jnp.broadcast_to(jnp.expand_dims(lengths, tuple(range(1, sums.ndim))), sums.shape)
+
+
+def _separate(chains: PyTree, batches: int, transform: Transform | None) -> Estimate:
+    if transform is None:
+        return mean_estimate(chains, lambda z: (*_between_batches(z, batches), {}))
+    pairs = jax.tree.map(lambda x: batch_sums(x, batches), chains)
+    sums, lengths = jax.tree.transpose(jax.tree.structure(chains), None, pairs)
+    steps = Count.of(math.prod(size(chains)))
+    estimate = ratio_estimate(sums, lengths, steps, method="jackknife", transform=transform)
+    return with_status(estimate, estimate.status)
+
+
+def _between_batches(z: Float[Array, "chains steps"], batches: int) -> tuple[Array, Array]:
+    sums, lengths = batch_sums(z, batches)
+    dof = len(sums) - 1
+    return jnp.sum(sums**2 / lengths) / dof, jnp.asarray(dof, float)
+
+
+def _overlapping(chains: PyTree, batches: int) -> Estimate:
+    count, steps = size(chains)
+    length = steps // batches
+
+    def variance(z: Array) -> tuple[Array, Array, dict]:
+        running = jnp.pad(jnp.cumsum(z, axis=1), ((0, 0), (1, 0)))
+        squares = jnp.mean((running[:, length:] - running[:, :-length]) ** 2)
+        dof = count - 1 + 1.5 * count * (batches - 1)
+        return squares / length / (1 - length / z.size), jnp.asarray(dof, float), {}
+
+    return mean_estimate(chains, variance)
+
+
+def _areas(chains: PyTree, batches: int) -> Estimate:
+    count, steps = size(chains)
+    length = steps // batches
+    if length < 3:
+        return _separate(chains, batches, None)
+    # An area is a contrast of the batch's samples, scaled to be exact for independent ones.
+    time = np.arange(1, length + 1) / length
+    contrast = np.cumsum((3 * time**2 - 3 * time + 0.5)[::-1])[::-1]
+    contrast = (contrast - contrast.mean()) / contrast.std() / length**0.5
+
+    def variance(z: Array) -> tuple[Array, Array, dict]:
+        areas = jnp.sum(z[:, : batches * length].reshape(-1, length) * contrast, axis=1)
+        between, dof = _between_batches(z, batches)
+        total_dof = dof + count * batches
+        return (jnp.sum(areas**2) + between * dof) / total_dof, total_dof, {}
+
+    return mean_estimate(chains, variance)
