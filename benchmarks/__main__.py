@@ -6,7 +6,17 @@ import os
 import platform
 from importlib import metadata
 
-SUITES = ("queue", "networks", "paths", "memory", "coverage", "cosimla", "cosimla_tables")
+SUITES = (
+    "queue",
+    "networks",
+    "paths",
+    "memory",
+    "coverage",
+    "cosimla",
+    "cosimla_tables",
+    "prediction",
+    "quantiles",
+)
 
 
 def main() -> None:

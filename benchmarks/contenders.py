@@ -71,3 +71,45 @@ def cosimla(model: str, arguments: tuple, top: int, k: int | None, num_paths: in
         return int(mean.num_steps), float(mean.value)
 
     return run
+
+
+def predict(
+    up: float, y: int, horizon: Any, num_paths: int, size: int, by_cycles: bool = True
+) -> Run:
+    """The queue seen in tens, over `size` cycles or steps. The estimate is the last horizon's."""
+    import jax
+    import numpy as np
+
+    import jaxmc
+
+    chain = build("Queue", (up,))
+    method = jaxmc.predict if by_cycles else jaxmc.predict_long_run
+    options = {"num_cycles": size, "devices": jax.devices()} if by_cycles else {"num_steps": size}
+
+    def run(seed: int) -> tuple[int, float]:
+        key = jax.random.key(seed)
+        mean = method(
+            key, chain, lambda x: x // 10, y, horizon=horizon, num_paths=num_paths, **options
+        )
+        return int(mean.num_steps), float(np.ravel(mean.value)[-1])
+
+    return run
+
+
+def quantile(model: str, arguments: tuple, chains: int, steps: int) -> Run:
+    """Levels 0.5 and 0.95 of the state's last leaf. The estimate is the second."""
+    import jax
+
+    import jaxmc
+
+    chain = build(model, arguments)
+    options = {"num_steps": steps, "num_chains": chains, "warmup": 0, "devices": jax.devices()}
+
+    def run(seed: int) -> tuple[int, float]:
+        key = jax.random.key(seed)
+        result = jaxmc.quantile(
+            key, chain, lambda x: jax.tree.leaves(x)[-1], [0.5, 0.95], **options
+        )
+        return int(result.num_steps), float(result.value[1])
+
+    return run

@@ -6,10 +6,12 @@ from ._core.estimate import Estimate
 from ._core.status import SimulationError, Status
 from ._methods.batch_means import batch_means
 from ._methods.cosimla import cosimla
+from ._methods.perfect import coupling_time, perfect_sample
 from ._methods.predict import choose_num_paths, predict, predict_long_run
 from ._methods.quantile import quantile
 from ._methods.regenerative import regenerative
 from ._methods.rewards import on_transition
+from ._methods.sandwich import sandwich
 from ._methods.simulate import simulate
 from ._methods.stationary import stationary_distribution
 from ._methods.truncate import truncate
@@ -26,12 +28,15 @@ __all__ = [
     "batch_means",
     "choose_num_paths",
     "cosimla",
+    "coupling_time",
     "models",
     "on_transition",
+    "perfect_sample",
     "predict",
     "predict_long_run",
     "quantile",
     "regenerative",
+    "sandwich",
     "simulate",
     "stationary_distribution",
     "stats",

@@ -1,4 +1,4 @@
-"""Regenerative means as Numba loops. Each returns its steps and its estimate."""
+"""Estimators as Numba loops. Each returns its steps and its estimate."""
 
 import numba
 import numpy as np
@@ -113,3 +113,64 @@ def jackson(
         areas[chunk], times[chunk] = area, time
         steps += length
     return steps, areas[:, 0].sum() / times.sum()
+
+
+@numba.njit(inline="always")
+def _queue_step(x: int, up: float) -> int:
+    return x + 1 if np.random.random() < up else max(x - 1, 0)
+
+
+@numba.njit(parallel=True)
+def predict(seed: int, up: float, y: int, t: int, m: int, num_cycles: int) -> tuple[int, float]:
+    """Equation (3) of Tang, Glynn and Zheng, for the queue seen in tens."""
+    np.random.seed(seed)
+    futures, visits, steps, chunks = 0.0, 0, 0, 64
+    for _ in numba.prange(chunks):
+        due = np.zeros(t + 1, np.bool_)
+        for _ in range(num_cycles // chunks):
+            x, slot, owed, in_cycle = 0, 0, 0, True
+            while True:
+                if due[slot]:
+                    futures += x // 10
+                    due[slot] = False
+                if in_cycle and x // 10 == y:
+                    visits += 1
+                    due[slot - 1], owed = True, t
+                    for _ in range(m - 1):
+                        side = x
+                        for _ in range(t):
+                            side = _queue_step(side, up)
+                        futures += side // 10
+                    steps += (m - 1) * t
+                if not in_cycle and owed == 0:
+                    break
+                x, owed = _queue_step(x, up), max(owed - 1, 0)
+                slot = 0 if slot == t else slot + 1
+                in_cycle = in_cycle and x != 0
+                steps += 1
+    return steps, futures / m / visits
+
+
+@numba.njit(parallel=True)
+def _outputs(seed: int, is_queue: bool, parameter: float, chains: int, steps: int) -> np.ndarray:
+    np.random.seed(seed)
+    outputs = np.empty((chains, steps))
+    for chain in numba.prange(chains):
+        x = 0.0
+        for step in range(steps):
+            if is_queue:
+                x = max(x - np.random.exponential(1.0), 0.0) + np.random.exponential(parameter)
+            else:
+                x = parameter * x + np.random.standard_normal()
+            outputs[chain, step] = x
+    return outputs
+
+
+def quantile(
+    seed: int, is_queue: bool, parameter: float, chains: int, steps: int
+) -> tuple[int, float]:
+    """Of the M/M/1 time in the system at a load, or of an AR(1) with a coefficient."""
+    outputs = _outputs(seed, is_queue, parameter, chains, steps)
+    return outputs.size, np.quantile(
+        outputs, [0.5, 0.95], method="inverted_cdf", overwrite_input=True
+    )[1]

@@ -66,7 +66,7 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
     truncation = jaxmc.truncate(model, lambda x: x.sum() <= top)
     walk = Averaging(model, model.initial_state()[None], jnp.sum, None)
     sizes = (
-        np.full(truncation.num_exits, paths, np.int32),
+        jnp.full(truncation.num_exits, paths),
         paths * truncation.num_exits,
         np.int32(10**7),
     )

@@ -50,6 +50,17 @@ class Chain(eqx.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} does not define regenerates.")
 
+    def bounds(self) -> tuple[State, State]:
+        """The least and the greatest state. Optional: it declares the chain monotone.
+
+        Monotone means that `step`, given one key, keeps any two states in order.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define bounds.")
+
+    def precedes(self, lower: State, upper: State, /) -> Bool[ArrayLike, ""]:
+        """The partial order of a monotone chain. By default, `<=` in every component."""
+        return ~states.any_leaf(jnp.greater, lower, upper)
+
 
 class EventChain(Chain):
     """What `DTMC` and `CTMC` share: a step drawn from a table of events."""
@@ -178,7 +189,7 @@ def describe_invalid_weights(model: EventChain, state: State) -> str:
     else:
         kind, rule = "probabilities", "Probabilities must not be negative, and must sum to 1."
     if not np.all(np.isfinite(weights)):
-        fault = f"NaN or infinite {kind} (is the state or a parameter out of range?)"
+        fault = f"NaN or infinite {kind} (is the state, a parameter or a rate out of range?)"
     elif np.any(weights < 0):
         fault = f"negative {kind}"
     else:

@@ -1,10 +1,12 @@
 """Step counts in two 32-bit words, which stay exact without JAX's 64-bit mode."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, UInt32
+
+from .checks import is_traced
 
 
 class Count(NamedTuple):
@@ -36,7 +38,10 @@ class Count(NamedTuple):
     def to_float(self) -> Float[Array, "*batch"]:
         return jnp.asarray(self.high, float) * 2.0**32 + jnp.asarray(self.low, float)
 
-    def to_numpy(self) -> np.ndarray:
+    def value(self) -> Any:
+        """An exact NumPy integer, or a float if the count is traced."""
+        if is_traced(self):
+            return self.to_float()
         return np.asarray(self.high, np.int64) * 2**32 + np.asarray(self.low, np.int64)
 
 

@@ -9,16 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .checks import is_traced
 from .counts import Count
 from .display import summarize
-from .status import Status
+from .status import Outcome, Status
 
 
 @final
-class Estimate(eqx.Module):
+class Estimate(Outcome):
     """An estimate with its error. It is a pytree, so `jit` and `vmap` can return it.
 
     Attributes:
@@ -41,19 +41,13 @@ class Estimate(eqx.Module):
     _skewness: PyTree[Float[Array, "..."]] | None = None
 
     @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether the run succeeded."""
-        return self.status == Status.OK
-
-    @property
     def num_steps(self) -> Any:
         """The transitions that count towards the estimate.
 
         An exact NumPy integer, or a float inside a transformation, where JAX may have
         no integer wide enough.
         """
-        steps = self._steps
-        return steps.to_float() if is_traced(steps) else steps.to_numpy()
+        return self._steps.value()
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The confidence interval `(low, high)`, each end shaped like the value."""

@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
@@ -19,6 +20,18 @@ class Status(enum.IntEnum):
     DRIFTING = 6
     INVALID_TRUNCATION = 7
     NOT_CONVERGED = 8
+    BOUNDS_CROSSED = 9
+
+
+class Outcome(eqx.Module):
+    """The result of a run, which may have failed under a transformation."""
+
+    status: eqx.AbstractVar[Int[Array, ""]]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the run succeeded."""
+        return self.status == Status.OK
 
 
 class SimulationError(RuntimeError):

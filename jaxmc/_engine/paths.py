@@ -1,4 +1,4 @@
-"""Records the whole path of a single lane."""
+"""Records the whole path of lane 0's stream, in one piece or in many at once."""
 
 from collections.abc import Callable
 
@@ -7,10 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._core.chain import Chain, checked_step
+from .._core.counts import Count
+from .._core.types import State
 from . import streams
 from .devices import Placement
 from .kernel import Kernel
 from .kernel.block import Step
+from .recorder import block_rows
 
 _BLOCK_LENGTH = 1024
 
@@ -51,3 +55,32 @@ def record_path(
     path = jax.tree.map(lambda x: lax.broadcast(x[0], [max(num_steps, length) + 1]), keep(carry))
     _, _, path = lax.fori_loop(0, blocks, block, (counter, carry, path))
     return jax.tree.map(lambda x: x[: num_steps + 1], path)
+
+
+def record_pieces(
+    placement: Placement,
+    key: PRNGKeyArray,
+    model: Chain,
+    starts: State,
+    offsets: Count,
+    length: int,
+) -> State:
+    """The `length` states after each start, from its offset on: (pieces, length, ...)."""
+    count = len(offsets.low)
+
+    def work(numbers: Array, key: Array, model: Chain, starts: State, offsets: Count) -> State:
+        first, counter = jax.tree.map(lambda x: x[numbers], ((starts,), offsets))
+
+        def step(key: Array, x: PyTree) -> PyTree:
+            return (checked_step(model, key, x[0]),)
+
+        kernel = Kernel(step, streams.root_cipher(key), first, placement.on_cpu)
+        rows = kernel.block_length(min(block_rows(count), 1 << (length - 1).bit_length()))
+
+        def block(carry: PyTree, index: Array) -> tuple[PyTree, State]:
+            return kernel.record(counter.plus(index * rows), carry, rows)
+
+        _, history = lax.scan(block, first, jnp.arange(-(-length // rows), dtype=jnp.int32))
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:length].swapaxes(0, 1), history)
+
+    return placement.spread(work, count, key, model, starts, offsets)

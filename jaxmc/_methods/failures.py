@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 from .._core import chain, states
 from .._core.checks import is_traced
-from .._core.status import SimulationError, Status
+from .._core.status import Outcome, SimulationError, Status
 from .._core.types import State
 
-T = TypeVar("T")
+T = TypeVar("T", bound=Outcome)
 
 
 def checked(
@@ -19,7 +19,7 @@ def checked(
     `state` is where the failing lane stopped. `messages` has the method's own wording,
     in which `{state}` stands for it.
     """
-    code: Any = result.status  # pyright: ignore[reportAttributeAccessIssue]
+    code = result.status
     if is_traced((code, state)) or (status := Status(int(code))) == Status.OK:
         return result
     if messages and status in messages:

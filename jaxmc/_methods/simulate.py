@@ -2,16 +2,15 @@
 
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Real
 
 from .._core import chain, events, states
 from .._core.chain import CTMC, Chain
 from .._core.checks import INT32_ROOM, check_count, check_key
-from .._core.status import Status, first_failure, flag
+from .._core.status import Outcome, Status, first_failure, flag
 from .._core.types import Devices, State
 from .._engine.compile import call_compiled
 from .._engine.devices import Placement
@@ -25,7 +24,7 @@ _SOJOURN_BRANCH = 0x736F6A6F
 
 
 @final
-class Path(eqx.Module):
+class Path(Outcome):
     """A sample path.
 
     Attributes:
@@ -45,11 +44,6 @@ class Path(eqx.Module):
         batch = self.status.ndim
         shape = jax.tree.leaves(self.states)[0].shape[: batch + 1]
         return lax.broadcasted_iota(jnp.int32, shape, batch)
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether the run succeeded."""
-        return self.status == Status.OK
 
 
 def simulate(

@@ -1,6 +1,7 @@
 """Ready models. Those with a closed form give it as `stationary_mean()`."""
 
 from ._finite import FiniteChain, FiniteCTMC
+from ._monotone import TandemQueues, Uniformized
 from ._networks import ClosedNetwork, JacksonNetwork
 from ._queues import MM1, BirthDeath, MMc
 from ._reactions import ReactionNetwork
@@ -19,5 +20,7 @@ __all__ = [
     "MMc",
     "ReactionNetwork",
     "SlottedQueue",
+    "TandemQueues",
     "TwoNodeNetwork",
+    "Uniformized",
 ]

@@ -69,6 +69,10 @@ class FiniteChain(_Finite, DTMC):
         sources, targets, weights = self.rows.entries()
         return self.rows.size, sources, targets, weights / self._totals()[sources]
 
+    def bounds(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """The step is monotone if each row is stochastically at least the one before."""
+        return jnp.int32(0), jnp.int32(self.rows.size - 1)
+
     def _totals(self) -> Float[Array, " states"]:
         # Twice the constructor's tolerance, so that rounding cannot undo its verdict.
         totals = self.rows.totals()

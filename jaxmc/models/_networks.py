@@ -102,6 +102,10 @@ class JacksonNetwork(_Network):
     def initial_state(self) -> Int[Array, " stations"]:
         return jnp.zeros(self.arrival_rates.shape, jnp.int32)
 
+    def bounds(self) -> tuple[Int[Array, " stations"], Int[Array, " stations"]]:
+        """For `Uniformized`: the jump chain itself is not monotone."""
+        return self.initial_state(), check.top_state(self.capacities)
+
     def throughputs(self) -> Float[Array, " stations"]:
         """The rate at which jobs pass through each station, from the traffic equations."""
         capacities = self.capacities

@@ -120,6 +120,13 @@ def check_row_sums(name: str, rows: Any, columns: Any, target: float, scale: Any
     )
 
 
+def top_state(capacities: Any) -> Array:
+    """The greatest state of a model with these rooms."""
+    if capacities is None or (not is_traced(capacities) and np.any(capacities == UNLIMITED)):
+        raise ValueError("A queue with unlimited room has no greatest state. Give each a capacity.")
+    return jnp.asarray(capacities)
+
+
 def spoil_unless(valid: Bool[ArrayLike, ""], values: Float[Array, "..."]) -> Float[Array, "..."]:
     """NaN if a traced parameter is invalid, so that the run fails in its first state."""
     return values + jnp.where(valid, 0, jnp.nan)

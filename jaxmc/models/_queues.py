@@ -79,6 +79,10 @@ class MMc(CTMC):
         unlimited = multi_server_mean(self.arrival_rate / self.service_rate, self.servers)
         return jnp.where(self.capacity == UNLIMITED, unlimited, self._finite_room()[0])
 
+    def bounds(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """For `Uniformized`: the jump chain itself is not monotone."""
+        return jnp.int32(0), check.top_state(self.capacity)
+
     def loss_probability(self) -> Float[Array, ""]:
         """The long-run share of arrivals that find the system full."""
         return jnp.where(self.capacity == UNLIMITED, 0, self._finite_room()[1])
@@ -117,6 +121,10 @@ class BirthDeath(CTMC):
 
     def initial_state(self) -> Int[Array, ""]:
         return jnp.asarray(self.initial)
+
+    def bounds(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """For `Uniformized`: the jump chain itself is not monotone."""
+        return jnp.int32(0), jnp.int32(len(self.birth_rates))
 
     def transitions(self, size: Array) -> tuple[Int[Array, " 2"], Float[Array, " 2"]]:
         births = jnp.pad(self.birth_rates, (0, 1))

@@ -62,4 +62,4 @@ def test_estimates_and_errors_survive_pickling():
 @given(st.lists(st.integers(0, 2**44), min_size=8, max_size=8), st.integers(0, 2**31 - 1))
 def test_counts_are_exact_past_32_bits(numbers, extra):
     counts = Count(*map(jnp.asarray, zip(*map(Count.of, numbers), strict=True)))
-    assert counts.plus(extra).total().to_numpy() == sum(numbers) + 8 * extra
+    assert counts.plus(extra).total().value() == sum(numbers) + 8 * extra

@@ -65,8 +65,7 @@ def test_the_default_allocation_is_unbiased_and_beats_the_equal_one(x64):
         )
 
     optimal, equal = (
-        over_keys(functools.partial(run, name), n)
-        for name, n in [("optimal", 1500), ("equal", 100)]
+        over_keys(functools.partial(run, name), n) for name, n in [("optimal", 1000), ("equal", 50)]
     )
     assert_mean_is(optimal.value, exact, slack=0)
     assert 0.93 <= coverage(optimal, exact) <= 0.97

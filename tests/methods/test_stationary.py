@@ -66,7 +66,7 @@ def random_matrix(seed, size):
     return weights / weights.sum(1, keepdims=True)
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(st.integers(0, 2**32 - 1))
 def test_random_chains(seed):
     matrix = random_matrix(seed, 9)

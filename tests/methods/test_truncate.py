@@ -48,8 +48,8 @@ def test_weights_matter_only_in_states_that_are_reached():
 
 
 def test_a_predicate_that_admits_infinitely_many_states():
-    with pytest.raises(ValueError, match=r"more than 500,000 states.*max_states"):
-        truncate(Walk(0.4, 0.6), lambda x: x >= 0)
+    with pytest.raises(ValueError, match=r"more than 50,000 states.*max_states"):
+        truncate(Walk(0.4, 0.6), lambda x: x >= 0, max_states=50_000)
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,13 @@
 
 import chex
 import jax
+import jax.numpy as jnp
 import pytest
 
 import jaxmc
-from tests.support import Walk, identity
+from tests.support import identity
 
-TRUNCATIONS = {type(x): jaxmc.truncate(x, 3) for x in (jaxmc.models.MM1(1, 3), Walk(0.3, 0.7))}
+TRUNCATION = jaxmc.truncate(jaxmc.models.MM1(1, 3), 3)
 METHODS = {
     "regenerative": lambda key, model, **options: jaxmc.regenerative(
         key, model, identity, num_cycles=20_000, num_lanes=63, **options
@@ -16,7 +17,19 @@ METHODS = {
         key, model, identity, num_steps=4000, num_chains=33, **options
     ),
     "cosimla": lambda key, model, **options: jaxmc.cosimla(
-        key, model, identity, truncation=TRUNCATIONS[type(model)], num_paths=333, **options
+        key, model, identity, truncation=TRUNCATION, num_paths=333, **options
+    ),
+    "predict": lambda key, model, **options: jaxmc.predict(
+        key, model, identity, 1, horizon=0.5, num_cycles=2000, num_lanes=63, **options
+    ),
+    "quantile": lambda key, model, **options: jaxmc.quantile(
+        key, model, jnp.sqrt, [0.9, 0.99], num_steps=1000, num_chains=33, **options
+    ),
+    "sandwich": lambda key, model, **options: jaxmc.sandwich(
+        key, bounded(model), 2000, num_intervals=5, reward=identity, **options
+    ),
+    "perfect_sample": lambda key, model, **options: jaxmc.perfect_sample(
+        key, bounded(model), 33, **options
     ),
     "simulate": lambda key, model, **options: jaxmc.simulate(key, model, 100, **options),
 }
@@ -26,6 +39,10 @@ each_method = pytest.mark.parametrize("run", METHODS.values(), ids=METHODS)
 
 def queue(arrival_rate=1.0):
     return jaxmc.models.MM1(arrival_rate, 3.0)
+
+
+def bounded(model):
+    return jaxmc.models.TandemQueues(1, 6, load=model.arrival_rate / model.service_rate)
 
 
 def member(batch, index):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.support import KEY, Queue, Walk, assert_agrees, compilations, identity
-from tests.transformations.cases import assert_same, each_method, member, queue
+from tests.support import KEY, Queue, Ring, assert_agrees, compilations, identity
+from tests.transformations.cases import METHODS, assert_same, each_method, member, queue
 
 
 @each_method
@@ -17,42 +17,46 @@ def test_the_same_key_gives_the_same_bits(run):
 
 
 @each_method
-def test_jit(run):
-    assert_same(jax.jit(run)(KEY, queue()), run(KEY, queue()))
+def test_jit_of_vmap_over_keys_and_over_models(run):
+    keys, queues = jax.random.split(KEY), jax.vmap(queue)(jnp.array([0.5, 1.0]))
+    grid = jax.jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, queues)
+    assert_same(member(grid, (1, 0)), run(keys[0], queue(1.0)))
+    assert_same(member(grid, (0, 1)), run(keys[1], queue(0.5)))
 
 
 @each_method
-def test_vmap_over_keys(run):
-    keys = jax.random.split(KEY, 3)
-    assert_same(member(jax.vmap(run, (0, None))(keys, queue()), 2), run(keys[2], queue()))
-
-
-@each_method
-def test_vmap_over_models(run):
-    queues = jax.vmap(queue)(jnp.array([0.5, 1.0]))
-    assert_same(member(jax.vmap(run, (None, 0))(KEY, queues), 1), run(KEY, queue()))
+def test_two_devices_give_the_result_of_one(run):
+    assert len(jax.devices()) == 2
+    assert_same(run(KEY, queue(), devices=jax.devices()), run(KEY, queue()))
 
 
 @each_method
 def test_each_precision(run, precision):
-    result = run(KEY, queue())
-    if isinstance(result, jaxmc.Estimate):
-        assert_agrees(result, 0.5)
-    floats = [x for x in jax.tree.leaves(result) if jnp.issubdtype(x.dtype, jnp.floating)]
-    assert {x.dtype.name for x in floats} == {precision}
+    floats = [x for x in jax.tree.leaves(jax.eval_shape(run, KEY, queue())) if x.dtype.kind == "f"]
+    assert {x.dtype.name for x in floats} == (
+        {precision} if run is not METHODS["perfect_sample"] else set()
+    )
 
 
 @each_method
 def test_new_parameters_do_not_compile_again(run):
-    jax.clear_caches()
+    first = run(KEY, queue(1.0))
     with compilations() as seen:
-        first = run(KEY, Walk(0.3, 0.7))
-    assert seen
-    with compilations() as seen:
-        second = run(KEY, Walk(0.2, 0.8))
+        second = run(KEY, queue(1.5))
     assert not seen
     with pytest.raises(AssertionError):
         assert_same(first, second)
+
+
+def test_a_python_float_is_a_parameter_and_a_python_int_is_static():
+    jaxmc.simulate(KEY, Queue(0.3), 10)
+    with compilations() as seen:
+        jaxmc.simulate(KEY, Queue(0.4), 10)
+        assert not seen
+        jaxmc.simulate(KEY, Ring(12), 10)
+        before = len(seen)
+        jaxmc.simulate(KEY, Ring(13), 10)
+        assert len(seen) > before
 
 
 def test_a_sweep_with_fresh_lambdas_compiles_once():

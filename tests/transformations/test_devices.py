@@ -8,12 +8,6 @@ from tests.support import KEY, identity
 from tests.transformations.cases import METHODS, assert_same, each_method, member, queue
 
 
-@each_method
-def test_two_devices_give_the_result_of_one(run):
-    assert len(jax.devices()) == 2
-    assert_same(run(KEY, queue(), devices=jax.devices()), run(KEY, queue()))
-
-
 @pytest.mark.parametrize(
     "devices",
     [lambda: jax.devices()[1:], lambda: jax.make_mesh((1, 2), ("rows", "columns"))],
@@ -21,7 +15,10 @@ def test_two_devices_give_the_result_of_one(run):
 )
 def test_other_ways_to_name_devices(devices):
     run, pinned = METHODS["regenerative"], jax.device_put(KEY, jax.devices()[0])
-    assert_same(run(pinned, queue(), devices=devices()), run(KEY, queue()))
+    first = run(pinned, queue(), devices=devices())
+    assert_same(first, run(KEY, queue()))
+    # A result, which lives on those devices, can be the next model's parameter.
+    assert run(KEY, queue(first.value), devices=devices()).ok
 
 
 def test_devices_inside_jit_and_vmap():

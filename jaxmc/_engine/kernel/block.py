@@ -49,7 +49,16 @@ class Kernel:
         self._known = jaxprs.evaluate(stages.setup, known)
 
         self._as_one_kernel = on_cpu and cpu.fits_one_kernel(stages.looping)
-        self._never = (cipher[0] | 1) == 0
+        self._never = cpu.opaque_false()
+        self._shielded = {}
+        if self._as_one_kernel:
+            # Once here, since a model's tables may be large.
+            used = (v for equation in stages.looping for v in jaxprs.variables(equation.invars))
+            self._shielded = {
+                v: cpu.shield(self._known[v], self._never)
+                for v in dict.fromkeys(used)
+                if v in self._known
+            }
         self._stored: set[Var] = set()
         if on_cpu:
             self._stored |= hashes_worth_storing(stages.drawing, self._counter)
@@ -90,7 +99,9 @@ class Kernel:
         return self._columns.split(refuse_derivatives(carry))
 
     def _launch(self, loop: Callable[[], PyTree]) -> PyTree:
-        return cpu.as_one_kernel(loop) if self._as_one_kernel else loop()
+        if not self._as_one_kernel:
+            return loop()
+        return cpu.as_one_kernel(loop, self._never, self._shielded.values())
 
     def _draw(self, counter: Count, length: int) -> list[Array]:
         def draw(counter: Count, offset: Array) -> list[Array]:
@@ -104,7 +115,7 @@ class Kernel:
     def _advance(self, index: Array, draws: list[Array], columns: list[Array]) -> list[Array]:
         def advance(row: list[Array], columns: list[Array]) -> list[Array]:
             inputs = dict(zip((*self._stages.draws, *self._carry), row + columns, strict=True))
-            values = self._evaluate(self._stages.looping, inputs, index < 0)
+            values = self._evaluate(self._stages.looping, self._shielded | inputs, index < 0)
             return jaxprs.read(values, self._results)
 
         row = [

@@ -1,6 +1,6 @@
 """Ways around slow spots of XLA's CPU backend. None changes a result beyond rounding."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,16 @@ _BEFORE_0_12 = jax.__version_info__ < (0, 12)
 _SIMPLE = ELEMENTWISE | MOVES.keys() | {"dynamic_slice", "gather"}
 
 
+def opaque_false() -> Bool[Array, ""]:
+    """False, in a way that XLA cannot know: it does not run loops while compiling."""
+    return lax.fori_loop(0, 3, lambda _, x: 3 * x + 1, jnp.int32(1)) < 0
+
+
+def shield(value: Any, never: Bool[Array, ""]) -> Any:
+    """`value`, as something that XLA cannot prove constant."""
+    return lax.select(never, jnp.zeros_like(value), value)
+
+
 def store(value: Any, never: Bool[Array, ""]) -> Any:
     """`value`, behind a wall that fusion cannot cross. `never` is false at run time."""
     if _BEFORE_0_12:
@@ -29,22 +39,29 @@ def fits_one_kernel(equations: Sequence[JaxprEqn]) -> bool:
     return _BEFORE_0_12 and all(equation.primitive.name in _SIMPLE for equation in equations)
 
 
-def as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
+def as_one_kernel(
+    loop: Callable[[], PyTree], never: Bool[Array, ""], shielded: Iterable[Any]
+) -> PyTree:
     """Compile a whole loop to one function, where XLA would schedule each operation.
 
     XLA marks the loops that it finds small in just this way. Until jax 0.12 its limit
-    is too low for most steps.
+    is too low for most steps. What the loop closes over is shielded here, unless it is
+    among `shielded` already.
     """
     from jax.experimental.scheduling_groups import xla_metadata_call  # pyright: ignore
 
     program, results = jax.make_jaxpr(loop, return_shape=True)()
 
+    # XLA aborts on a parameter that nothing uses. So each is also a result, and none is a
+    # constant, which XLA would copy in and use in its place.
+    safe = set(map(id, shielded))
+    operands = [x if id(x) in safe else shield(x, never) for x in program.consts]
+
     def run(operands: list[Any]) -> tuple[list[Any], list[Any]]:
-        # XLA aborts on a parameter that nothing uses, so each is also a result.
         return jax.core.eval_jaxpr(program.jaxpr, operands), operands
 
     call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run)
-    leaves, _ = lax.optimization_barrier(call(list(program.consts)))
+    leaves, _ = lax.optimization_barrier(call(operands))
     return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
 

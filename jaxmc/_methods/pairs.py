@@ -1,0 +1,122 @@
+"""Two paths driven by the same randomness, which become one when they meet."""
+
+from typing import NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+
+from .._core import states
+from .._core.counts import Count
+from .._core.order import in_order
+from .._core.status import Status, first_failure, flag
+from .._core.types import State
+from .._engine import streams
+from .._engine.devices import Placement
+from .._engine.jobs import diagnose_lanes, start_lanes
+from .._engine.kernel import Kernel
+from .._engine.sums import longest_block
+from .averaging import Averaging, diagnose_path
+
+CROSSED = (
+    "The paths from the bounds lost their order, near state {state}, so the model is not "
+    "monotone or bounds() does not hold all its states. Draw the event without regard to the "
+    "state. A CTMC is seldom monotone until it is wrapped in jaxmc.models.Uniformized."
+)
+
+
+class Pair(NamedTuple):
+    """Bounds on a path; or, if `corrects`, a new path and the old one that it replaces."""
+
+    first: State
+    second: State
+    left: Int[Array, ""]  # Steps to take.
+    corrects: Bool[Array, ""]
+    steps_apart: Int[Array, ""]
+    meeting: State
+    crossed: Bool[Array, ""]
+
+    @staticmethod
+    def of(first: State, second: State, left: Array, corrects: Array | None = None) -> "Pair":
+        no = jnp.zeros(left.shape, bool)
+        return Pair(first, second, left, no if corrects is None else corrects, 0 * left, first, no)
+
+    def is_apart(self) -> Bool[Array, " lanes"]:
+        return ~jax.vmap(states.equal)(self.first, self.second)
+
+
+@final
+class Pairs:
+    """Runs lanes of pairs like `example`. Bounds are `ordered`; corrections are not.
+
+    Bounds gain the reward once they have met. A correction gains the difference between
+    its paths, and stops when they meet.
+    """
+
+    def __init__(
+        self, placement: Placement, key: PRNGKeyArray, walk: Averaging, example: Pair, ordered: bool
+    ):
+        def one(key: PRNGKeyArray, inner: PyTree) -> PyTree:
+            state, left, sums = inner
+            following, gains, _ = walk.advance(key, state)
+            moved = following, left - 1, jax.tree.map(jnp.add, sums, gains)
+            return states.select(left > 0, moved, inner)
+
+        def two(key: PRNGKeyArray, inner: tuple[Pair, PyTree]) -> tuple[Pair, PyTree]:
+            pair, sums = inner
+            first, gains, _ = walk.advance(key, pair.first)
+            second, old_gains, _ = walk.advance(key, pair.second)
+            apart = ~states.equal(pair.first, pair.second)
+            crossed, counts = pair.crossed, ~apart
+            if ordered:
+                crossed |= ~in_order(walk.model, first, second)
+            else:
+                counts = apart == pair.corrects
+                gains = states.select(
+                    pair.corrects, jax.tree.map(jnp.subtract, gains, old_gains), gains
+                )
+            meeting = states.select(apart, first, pair.meeting)
+            moved = Pair(
+                first,
+                second,
+                pair.left - 1,
+                pair.corrects,
+                pair.steps_apart + apart,
+                meeting,
+                crossed,
+            )
+            sums_after = states.select(counts, jax.tree.map(jnp.add, sums, gains), sums)
+            return states.select(pair.left > 0, (moved, sums_after), inner)
+
+        self._walk, cipher = walk, streams.root_cipher(key)
+        self.zeros = start_lanes(walk, 0 * example.left, example.crossed).totals.rounded
+        self._one = Kernel(one, cipher, (example.first, example.left, self.zeros), placement.on_cpu)
+        self._two = Kernel(two, cipher, (example, self.zeros), placement.on_cpu)
+        self.length = self._one.block_length(4 * longest_block())
+
+    def block(
+        self, counter: Count, pair: Pair, length: int
+    ) -> tuple[Pair, PyTree, Int[Array, " lanes"]]:
+        """The pairs up to `length` steps later, their gains, and their statuses."""
+
+        def both() -> tuple[Pair, PyTree]:
+            return self._two.run(counter, (pair, self.zeros), length, steps)
+
+        def single() -> tuple[Pair, PyTree]:
+            state, left, sums = self._one.run(
+                counter, (pair.first, pair.left, self.zeros), length, steps
+            )
+            second = jax.vmap(states.select)(pair.left > 0, state, pair.second)
+            return pair._replace(first=state, second=second, left=left), sums
+
+        busy, steps = pair.left > 0, jnp.minimum(pair.left.max(), length)
+        after, sums = lax.cond(jnp.any(busy & pair.is_apart()), both, single)
+        after = after._replace(left=jnp.where(after.corrects & ~after.is_apart(), 0, after.left))
+        status = first_failure(
+            diagnose_lanes(self._walk, after.first, sums, busy),
+            jax.vmap(lambda state: diagnose_path(self._walk.model, state, None))(after.second)
+            * busy,
+            flag(after.crossed, Status.BOUNDS_CROSSED),
+        )
+        return after, sums, status
