@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, PyTree
 
+from ..._core.checks import is_key
 from .rules import ELEMENTWISE, MOVES
 
 _BEFORE_0_12 = jax.__version_info__ < (0, 12)
@@ -23,7 +24,13 @@ def opaque_false() -> Bool[Array, ""]:
 
 def shield(value: Any, never: Bool[Array, ""]) -> Any:
     """`value`, as something that XLA cannot prove constant."""
-    return lax.select(never, jnp.zeros_like(value), value)
+    if not _can_shield(value):
+        return value
+    return lax.select(never, jnp.full_like(value, never), value)
+
+
+def _can_shield(value: Any) -> bool:
+    return value.size > 0 and not is_key(value)
 
 
 def store(value: Any, never: Bool[Array, ""]) -> Any:
@@ -52,6 +59,8 @@ def as_one_kernel(
 
     program, results = jax.make_jaxpr(loop, return_shape=True)()
 
+    if not all(map(_can_shield, program.consts)):
+        return loop()
     # XLA aborts on a parameter that nothing uses. So each is also a result, and none is a
     # constant, which XLA would copy in and use in its place.
     safe = set(map(id, shielded))
