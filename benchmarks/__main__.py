@@ -16,6 +16,9 @@ SUITES = (
     "cosimla_tables",
     "prediction",
     "quantiles",
+    "sandwich",
+    "sandwich_study",
+    "gradients",
 )
 
 

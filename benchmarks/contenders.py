@@ -113,3 +113,32 @@ def quantile(model: str, arguments: tuple, chains: int, steps: int) -> Run:
         return int(result.num_steps), float(result.value[1])
 
     return run
+
+
+def tandem(num_steps: int, in_parallel: bool, stored: bool = False) -> Run:
+    """The mean jobs on one path of five queues of capacity 150."""
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxmc
+
+    chain = build("TandemQueues", (5, 150))
+    devices = jax.devices() if in_parallel else None
+
+    def run(seed: int) -> tuple[int, float]:
+        key = jax.random.key(seed)
+        if stored:
+            path = (jaxmc.sandwich if in_parallel else jaxmc.simulate)(
+                key, chain, num_steps, devices=devices
+            )
+            return num_steps, float(np.asarray(path.states)[::1000].sum(1).mean())
+        if in_parallel:
+            return num_steps, float(
+                jaxmc.sandwich(key, chain, num_steps, reward=jnp.sum, devices=devices).mean
+            )
+        return num_steps, float(
+            jaxmc.batch_means(key, chain, jnp.sum, num_steps=num_steps, warmup=0).value
+        )
+
+    return run

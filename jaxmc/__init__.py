@@ -6,6 +6,7 @@ from ._core.estimate import Estimate
 from ._core.status import SimulationError, Status
 from ._methods.batch_means import batch_means
 from ._methods.cosimla import cosimla
+from ._methods.gradient import gradient
 from ._methods.perfect import coupling_time, perfect_sample
 from ._methods.predict import choose_num_paths, predict, predict_long_run
 from ._methods.quantile import quantile
@@ -29,6 +30,7 @@ __all__ = [
     "choose_num_paths",
     "cosimla",
     "coupling_time",
+    "gradient",
     "models",
     "on_transition",
     "perfect_sample",

@@ -174,3 +174,30 @@ def quantile(
     return outputs.size, np.quantile(
         outputs, [0.5, 0.95], method="inverted_cdf", overwrite_input=True
     )[1]
+
+
+@numba.njit
+def tandem(seed: int, queues: int, capacity: int, num_steps: int) -> tuple[int, float]:
+    """One path of the sandwich paper's queues, and its mean number of jobs."""
+    np.random.seed(seed)
+    rates = np.empty(3 * queues - 1)
+    rates[0::3], rates[1::3], rates[2::3] = 0.25, 0.25, 0.75
+    rates[0] = rates[-1] = 1.0
+    ends = np.cumsum(rates) / rates.sum()
+    jobs, present, total = np.zeros(queues, np.int64), 0, 0
+    for _ in range(num_steps):
+        total += present
+        u, event = np.random.random(), 0
+        while u > ends[event]:
+            event += 1
+        queue, kind = divmod(event, 3)
+        if kind > 0:
+            if jobs[queue] == 0:
+                continue
+            jobs[queue] -= 1
+            present -= 1
+            queue += 1
+        if kind != 1 and jobs[queue] < capacity:
+            jobs[queue] += 1
+            present += 1
+    return num_steps, total / num_steps

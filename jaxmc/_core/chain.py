@@ -43,6 +43,13 @@ class Chain(eqx.Module):
         """The mean time spent in `state`, which weights it in long-run averages."""
         return 1.0
 
+    def log_prob(self, state: State, next_state: State, /) -> Float[ArrayLike, ""]:
+        """The log-probability, or log-density, of a transition. Optional: it gives gradients.
+
+        Which transitions are possible must not depend on the parameters.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define log_prob.")
+
     def regenerates(self, state: State, next_state: State, /) -> Bool[ArrayLike, ""]:
         """Whether the chain starts afresh after this transition.
 
@@ -60,6 +67,14 @@ class Chain(eqx.Module):
     def precedes(self, lower: State, upper: State, /) -> Bool[ArrayLike, ""]:
         """The partial order of a monotone chain. By default, `<=` in every component."""
         return ~states.any_leaf(jnp.greater, lower, upper)
+
+    def _recorded_step(self, key: PRNGKeyArray, state: State) -> tuple[State, Any]:
+        """The next state, and a record of the step from which its probability follows."""
+        following = checked_step(self, key, state)
+        return following, following
+
+    def _record_log_prob(self, state: State, record: Any) -> Float[ArrayLike, ""]:
+        return self.log_prob(state, record)
 
 
 class EventChain(Chain):
@@ -81,6 +96,13 @@ class EventChain(Chain):
         event = jnp.where(valid_weights(self, weights), event, -1)
         chosen = jax.tree.map(lambda rows: rows[jnp.maximum(event, 0)], next_states)
         return states.select(event >= 0, chosen, state)
+
+    def log_prob(self, state: State, next_state: State, /) -> Float[Array, ""]:
+        next_states, weights = event_table(self, states.as_state(state))
+        leads_there = jax.vmap(states.equal, (0, None))(next_states, states.as_state(next_state))
+        # An absorbing state has no weights, and stays put for certain.
+        there, total = jnp.sum(jnp.where(leads_there, weights, 0)), jnp.sum(weights)
+        return jnp.log(jnp.where(total == 0, 1, there)) - jnp.log(jnp.where(total == 0, 1, total))
 
     def _matrix(self) -> tuple[int, Array, Array, Array] | None:
         """For a model on 0, ..., n - 1 that knows them: n, and sources, targets and rates."""
@@ -144,6 +166,23 @@ def checked_step(model: Chain, key: PRNGKeyArray, state: State) -> State:
     return states.returned_state(source, model.step(key, state), state)
 
 
+def recorded_step(model: Chain, key: PRNGKeyArray, state: State) -> tuple[State, Any]:
+    return model._recorded_step(key, state)
+
+
+def checked_log_prob(model: Chain, state: State, record: Any) -> Float[Array, ""]:
+    """Of what `recorded_step` gave. It is 0 for a model without `log_prob`."""
+    if not defines(model, "log_prob"):
+        return jnp.zeros(())
+    result = jnp.asarray(model._record_log_prob(state, record), float)
+    if result.shape != ():
+        raise TypeError(
+            f"{type(model).__name__}.log_prob must return a scalar, not an array of shape "
+            f"{result.shape}. Sum over the components."
+        )
+    return result
+
+
 def checked_holding_time(model: Chain, state: State) -> Float[Array, ""]:
     """The holding time, with NaN in place of a negative one so that sums reveal it."""
     time = jnp.asarray(model.holding_time(state), float)
@@ -161,7 +200,7 @@ def event_table(model: EventChain, state: State) -> tuple[State, Float[Array, " 
     table = model.transitions(state)
     if not isinstance(table, tuple | list) or len(table) != 2:
         raise TypeError(f"{name} must return a pair (next_states, weights).")
-    weights = jnp.asarray(table[1], float)
+    weights = events.hold_disabled(jnp.asarray(table[1], float))
     if weights.ndim != 1 or weights.size == 0:
         raise TypeError(
             f"{name} must return a vector of weights, one for each event, not an "

@@ -89,7 +89,8 @@ def with_status(estimate: Estimate, status: Int[Array, ""], **diagnostics: Any) 
     """Record how the run ended. A failed run keeps no number that could be believed."""
 
     def blank(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), tree)
+        # By multiplying, so that a derivative is NaN too.
+        return jax.tree.map(lambda x: x * jnp.where(status == Status.OK, 1, jnp.nan), tree)
 
     return dataclasses.replace(
         estimate,
@@ -98,6 +99,11 @@ def with_status(estimate: Estimate, status: Int[Array, ""], **diagnostics: Any) 
         status=status,
         diagnostics=estimate.diagnostics | diagnostics,
     )
+
+
+def value_alone_differentiable(estimate: Estimate) -> Estimate:
+    """A run gives the derivative of its value, not that of its error or its diagnostics."""
+    return dataclasses.replace(jax.lax.stop_gradient(estimate), value=estimate.value)
 
 
 def _namespace(array: Any) -> Any:

@@ -13,6 +13,11 @@ def open_uniform(key: PRNGKeyArray, dtype: jnp.dtype) -> Float[Array, ""]:
     return jax.random.uniform(key, dtype=dtype) + jnp.finfo(dtype).eps / 2
 
 
+def hold_disabled(weights: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The weights, with no derivative where they are 0: no run can tell what such an event does."""
+    return jnp.where(weights == 0, jax.lax.stop_gradient(weights), weights)
+
+
 def are_rates(weights: Float[Array, " events"]) -> Bool[Array, ""]:
     return jnp.all(weights >= 0) & jnp.isfinite(jnp.sum(weights))
 

@@ -89,6 +89,8 @@ def exit_shares(factors: Factors, returns: Returns) -> tuple[Array, Array]:
     # With few paths some exits are transient, so the home must be a likely one.
     guess = lax.fori_loop(0, 16, lambda _, x: x + product(x, passage), jnp.ones(count))
     home = jnp.argmax(guess)
-    visits = occupancy_until(passage.at[:, home].add(jnp.finfo(passage.dtype).tiny ** 0.5), home)
+    visits = occupancy_until(
+        passage.at[:, home].add(jnp.finfo(passage.dtype).tiny ** 0.5), jnp.arange(count) == home
+    )
     shares = product(passage[home], visits).at[home].set(1)
     return shares / jnp.sum(shares), visits

@@ -160,7 +160,7 @@ def concrete(tree: Any, method: str) -> Any:
     if is_traced(tree):
         raise TypeError(
             f"{method} lists states on the host, so its model cannot be traced by jit or "
-            "vmap. Call it outside. The result of jaxmc.truncate can be passed in, to cosimla."
+            "vmap. Call jaxmc.truncate outside, and pass its result in as truncation=."
         )
     return tree
 

@@ -6,7 +6,7 @@ those that return. Every entry of the result thus keeps its relative accuracy.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 PANEL = 32
 
@@ -62,12 +62,12 @@ def padded_size(size: int) -> int:
     return size if size <= PANEL else -(-size // PANEL) * PANEL
 
 
-def occupancy_until(rates: Float[Array, "n n"], home: Array) -> Float[Array, "n n"]:
-    """The mean time spent in j, from i, before reaching `home`. Any size will do."""
+def occupancy_until(rates: Float[Array, "n n"], is_home: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """The mean time spent in j, from i, before reaching a home. Any size will do."""
     size = len(rates)
-    spare, away = padded_size(size) - size, jnp.arange(size) != home
+    spare, away = padded_size(size) - size, ~is_home
     inside = away[:, None] & away
-    leaks = jnp.pad(jnp.where(away, rates[:, home], 1), (0, spare), constant_values=1)
+    leaks = jnp.pad(jnp.where(away, jnp.sum(rates * is_home, 1), 1), (0, spare), constant_values=1)
     times = occupancy(jnp.pad(jnp.where(inside, rates, 0), (0, spare)), leaks)
     return jnp.where(inside, times[:size, :size], 0)
 

@@ -10,6 +10,7 @@ from . import sparse
 from .blocks import Factors
 from .circuit import Returns, entering, exit_shares
 from .edges import Edges, distances
+from .gth import occupancy_until, product
 from .layout import Layout, TooWide, arrange
 from .scaled import Scaled
 
@@ -45,19 +46,33 @@ def _within_classes(
     except TooWide:
         time = sparse.time_in_cycles(edges, _on_host(rates), classes)
         return jnp.asarray(time / np.bincount(groups, time)[groups])
-    return _stationary(layout, rates, returns, groups, len(classes))
+    return arranged_law(layout, rates, returns, groups, len(classes))
 
 
 @jax.jit(static_argnums=(4,))
-def _stationary(
+def arranged_law(
     layout: Layout, rates: Array, returns: Int[Array, " exits"], groups: Array, count: int
 ) -> Float[Array, " states"]:
+    """The law of each of `count` closed classes, from what `arrange` gave."""
     factors = Factors(layout, rates)
     back = Returns(jnp.arange(len(returns)), returns, jnp.ones(len(returns)))
     shares = exit_shares(factors, back)[0] if count == 1 else back.weights
     time = factors.occupancy(entering(factors, back, shares))
     values = time.at_scale(jax.ops.segment_max(time.magnitude(), groups, count)[groups])
     return values / jax.ops.segment_sum(values, groups, count)[groups]
+
+
+def dense_law(rates: Float[Array, "n n"], start: Int[Array, ""]) -> Float[Array, " n"]:
+    """`long_run_law` for a traced matrix, whose classes must be found by arithmetic."""
+    size = len(rates)
+    reach = (rates > 0) | jnp.eye(size, dtype=bool)
+    for _ in range(size.bit_length()):
+        reach = product(reach.astype(float), reach.astype(float)) > 0
+    is_home = jnp.all(reach <= reach.T, 1) & (jnp.argmax(reach, 1) == jnp.arange(size))
+    times = occupancy_until(rates, is_home)
+    absorbed = jnp.where(is_home[start], jnp.arange(size) == start, product(times[start], rates))
+    cycles = jnp.eye(size) + product(rates, times)
+    return product(jnp.where(is_home, absorbed, 0) / cycles.sum(1), cycles)
 
 
 def _absorption(

@@ -1,6 +1,6 @@
 """The job behind every long-run average: walk the chain and add up the rewards."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from .._core.types import Reward, State
 from .._engine.functions import TracedFunction
 from .._engine.jobs import Job
 from ..stats._ratio import align
-from .rewards import trace_reward
+from .rewards import has_transitions, trace_reward
 
 
 class Gains(NamedTuple):
@@ -35,7 +35,8 @@ class Averaging(Job):
     starts: State  # One for each lane, or one for all, stacked.
     reward: TracedFunction
     denominator: TracedFunction | None
-    ends_cycle: eqx.Module | None
+    ends_cycle: Any
+    sees_transitions: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,20 +54,32 @@ class Averaging(Job):
         if denominator is not None:
             self.denominator = trace_reward("denominator", denominator, start)
         self.ends_cycle = ends_cycle
+        self.sees_transitions = has_transitions((reward, denominator))
 
     def start(self, lane: Int[Array, ""]) -> State:
         return lane_start(self.starts, lane)
 
+    def state(self, carry: State) -> State:
+        return carry
+
+    def with_model(self, model: Chain) -> "Averaging":
+        return eqx.tree_at(lambda walk: walk.model, self, model)
+
     def advance(self, key: PRNGKeyArray, carry: State) -> tuple[State, Gains, Bool[Array, ""]]:
         following = chain.checked_step(self.model, key, carry)
-        time = chain.checked_holding_time(self.model, carry)
-        gains = Gains(
-            self.reward(carry, following, time),
-            None if self.denominator is None else self.denominator(carry, following, time),
-            time if chain.defines(self.model, "holding_time") else None,
+        return following, self.gains(carry, following), self.ends(carry, following)
+
+    def gains(self, state: State, following: State, timed: bool = False) -> Gains:
+        """If `timed`, they hold the time even where each step takes one unit."""
+        time = chain.checked_holding_time(self.model, state)
+        return Gains(
+            self.reward(state, following, time),
+            None if self.denominator is None else self.denominator(state, following, time),
+            time if timed or chain.defines(self.model, "holding_time") else None,
         )
-        ended = False if self.ends_cycle is None else self.ends_cycle(carry, following)  # pyright: ignore[reportCallIssue]
-        return following, gains, jnp.asarray(ended)
+
+    def ends(self, state: State, following: State) -> Bool[Array, ""]:
+        return jnp.asarray(self.ends_cycle is not None and self.ends_cycle(state, following))
 
     def diagnose(self, carry: State, totals: Gains) -> Int[Array, ""]:
         return diagnose_path(self.model, carry, totals.time)

@@ -7,28 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core import chain, states
-from .._core.chain import Chain, EventChain
+from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_choice, check_count, check_key, is_traced
 from .._core.counts import Count, even_parts
-from .._core.estimate import Estimate, with_status
+from .._core.estimate import Estimate, value_alone_differentiable, with_status
 from .._core.status import Status, first_failure, flag
 from .._core.types import Devices, Reward, State
-from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.functions import TracedFunction
 from .._engine.sums import Totals
 from .._linalg.blocks import Factors
-from .._linalg.explore import check_listable, event_rates
+from .._linalg.explore import check_listable
 from ..stats._errors import error_of_sum, with_rounding
 from .averaging import Averaging, one_start
-from .cosimla_algebra import solve
+from .cosimla_algebra import GROUPS, solve
 from .excursions import allocate, no_excursions, simulate_excursions
-from .failures import checked
+from .failures import Problem
 from .rewards import flatten, trace_predicate, trace_reward_rate, unflatten
-from .truncate import Truncation, truncate
+from .truncate import STALE, Truncation, check_fit, evaluate, truncate
 
 # Paths run in rounds of at most this many, each solved apart, which bounds the memory.
 _ROUND = 2**17
@@ -74,6 +73,20 @@ def cosimla(
         An `Estimate`. Its diagnostics are the truncation's `states`, their
         `probabilities`, the `mass_outside`, and the `paths` run from each exit state.
     """
+    return prepare(**locals()).solve()
+
+
+def prepare(
+    key: PRNGKeyArray,
+    model: Chain,
+    reward: Reward,
+    truncation: Any,
+    regeneration: Any,
+    num_paths: int,
+    allocation: str,
+    max_cycle_steps: int,
+    devices: Devices,
+) -> Problem:
     key = check_key(key)
     model = check_listable(model, "cosimla")
     check_choice("allocation", allocation, ("optimal", "equal"))
@@ -83,32 +96,31 @@ def cosimla(
     if not isinstance(truncation, Truncation):
         truncation = truncate(model, truncation)
     like = chain.start_state(model, None)
-    _check_fit(truncation, model, like)
+    check_fit(truncation, model, like)
     walk = Averaging(model, one_start(like), reward, None)
     rate = trace_reward_rate(reward, like, truncation._targets.shape[1])
     regenerates = _regeneration_set(truncation, regeneration, like)
     pilot, rounds = _plan(each, truncation.num_exits, allocation)
 
     capacity = int(rounds.max()) * truncation.num_exits
-    arguments = key, walk, rate, truncation, regenerates, rounds, pilot, capacity, np.int32(cap)
-    estimate, state = call_compiled(_cosimla, placement, *arguments)
+    arguments = key, rate, truncation, regenerates, rounds, pilot, capacity, np.int32(cap)
     messages = {
         Status.CYCLE_TOO_LONG: f"An excursion had not returned after {cap:,} steps, and was at "
         "state {state}. Either the chain is unstable, or it seldom reaches the regeneration "
         "set. Check the load, widen regeneration, or raise max_cycle_steps.",
-        Status.INVALID_TRUNCATION: "At state {state} the model has a transition that it lacked "
-        "when it was truncated. Call jaxmc.truncate again, with no rate at 0 that may grow.",
+        Status.INVALID_TRUNCATION: STALE,
         Status.NOT_FINITE: "The estimate is not finite. Either the reward is NaN or infinite in "
         "some state, or a rate has become 0 since jaxmc.truncate and traps the chain, or the "
         "rates span more than a float can hold (try float64).",
     }
-    return checked(estimate, model, state, messages)
+    return Problem(placement, _cosimla, walk, arguments, messages)
 
 
 def _cosimla(
     placement: Placement,
-    key: PRNGKeyArray,
     walk: Averaging,
+    with_influences: bool,
+    key: PRNGKeyArray,
     reward_rate: TracedFunction,
     truncation: Truncation,
     regenerates: Bool[Array, " states"],
@@ -116,15 +128,16 @@ def _cosimla(
     has_pilot: bool,
     capacity: int,
     cap: Int[Array, ""],
-) -> tuple[Estimate, State]:
-    rates, rewards, status, state = _evaluate(walk.model, reward_rate, truncation)
+) -> tuple[Estimate, PyTree, State]:
+    rates, next_states, status, state = evaluate(truncation, walk.model)
+    rewards = jax.vmap(lambda *x: flatten(reward_rate(*x)))(truncation.states, next_states, rates)
     status = first_failure(status, flag(~jnp.any(regenerates), Status.INVALID_TRUNCATION))
     factors, exits = Factors(truncation._layout, rates.ravel()), truncation.num_exits
     weights = rounds.astype(float).at[: int(has_pilot)].set(0)
     weights = weights / weights.sum()
 
     def run_round(carry: PyTree, number: Array) -> tuple[PyTree, PyTree]:
-        shares, law, status, state = carry
+        shares, law, influences, status, state = carry
         counts = jnp.full(exits, rounds[number])
         if has_pilot:
             counts = jnp.where(number == 0, counts, allocate(shares, rounds[number]))
@@ -135,13 +148,25 @@ def _cosimla(
             round_key = jax.random.fold_in(key, number)
             paths, *failure = simulate_excursions(placement, round_key, walk, *where, *sizes)
             status, state = states.select(status == Status.OK, tuple(failure), (status, state))
-        found = solve(factors, truncation._returns, rewards, paths, counts)
+        found = solve(factors, truncation._returns, rewards, paths, counts, with_influences)
+        influences = jax.tree.map(
+            lambda x, y: x + weights[number] * y, influences, found.influences
+        )
         law = law.plus(weights[number] * jnp.append(found.probabilities, found.mass_outside))
         outputs = found.value, found.error, found.rounding, counts, paths.steps.total()
-        return (found.next_shares, law, status, state), outputs
+        return (found.next_shares, law, influences, status, state), outputs
 
-    first = jnp.ones(exits), Totals.start(jnp.zeros(truncation.num_states + 1)), status, state
-    (_, law, status, state), outputs = lax.scan(run_round, first, jnp.arange(len(rounds)))
+    influences = jnp.zeros((GROUPS, rewards.shape[1])) if with_influences else None
+    first = (
+        jnp.ones(exits),
+        Totals.start(jnp.zeros(truncation.num_states + 1)),
+        influences,
+        status,
+        state,
+    )
+    (_, law, influences, status, state), outputs = lax.scan(
+        run_round, first, jnp.arange(len(rounds))
+    )
     values, errors, floors, counts, steps = outputs
     value = values[-1] + jnp.sum(weights[:, None] * (values - values[-1]), 0)
     errors = errors._replace(stderr=weights[:, None] * errors.stderr)
@@ -151,47 +176,15 @@ def _cosimla(
     status = first_failure(status, flag(~is_finite, Status.NOT_FINITE))
     value, stderr, dof, skewness = (unflatten(x, reward_rate.results) for x in (value, *error))
     law = jnp.where(status == Status.OK, law.rounded, jnp.nan)
-    return with_status(
+    estimate = with_status(
         Estimate(value, stderr, status, {}, Count(*steps).total(), dof, None, skewness),
         status,
         states=truncation.states,
         probabilities=law[:-1],
         mass_outside=law[-1],
         paths=counts.sum(0),
-    ), state
-
-
-def _evaluate(
-    model: Any, reward_rate: TracedFunction, truncation: Truncation
-) -> tuple[Float[Array, "states events"], Float[Array, "states k"], Int[Array, ""], State]:
-    """Rates and rewards in the truncation, their status, and a state that shows it."""
-    known = jax.tree.map(lambda *x: jnp.concatenate(x), truncation.states, truncation.exit_states)
-
-    def at(state: State, targets: Array) -> tuple[Array, Array, Array]:
-        next_states, rates = event_rates(model, state)
-        same = jax.vmap(states.equal)(next_states, jax.tree.map(lambda x: x[targets], known))
-        status = first_failure(
-            flag(chain.has_invalid_weights(model, state), Status.INVALID_TRANSITIONS),
-            flag(~jnp.all(jnp.isfinite(rates)), Status.INVALID_HOLDING_TIME),
-            flag(jnp.any((rates > 0) & ~(same & (targets >= 0))), Status.INVALID_TRUNCATION),
-        )
-        return rates, flatten(reward_rate(state, next_states, rates)), status
-
-    rates, rewards, statuses = jax.vmap(at)(truncation.states, truncation._targets)
-    worst = jnp.argmax(statuses != Status.OK)
-    return rates, rewards, statuses[worst], jax.tree.map(lambda x: x[worst], truncation.states)
-
-
-def _check_fit(truncation: Truncation, model: EventChain, like: State) -> None:
-    def form(tree: PyTree, skip: int) -> PyTree:
-        return jax.tree.structure(tree), [(x.shape[skip:], x.dtype) for x in jax.tree.leaves(tree)]
-
-    events = jax.eval_shape(lambda: chain.event_table(model, like)[1]).size
-    if form(truncation.states, 1) != form(like, 0) or truncation._targets.shape[1] != events:
-        raise ValueError(
-            "truncation was made for a model with other states or another number of events. "
-            "Call jaxmc.truncate on this one."
-        )
+    )
+    return value_alone_differentiable(estimate), influences, state
 
 
 def _regeneration_set(truncation: Truncation, regeneration: Any, like: State) -> Array:

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._linalg.blocks import Factors
 from .._linalg.circuit import Circuit, Returns
 from ..stats._errors import Error, rounding, stratified_error
 from .excursions import Excursions, best_shares
+
+GROUPS = 256
 
 
 class Solution(NamedTuple):
@@ -24,6 +27,7 @@ class Solution(NamedTuple):
     next_shares: Float[Array, " exits"]
     probabilities: Float[Array, " states"]
     mass_outside: Float[Array, ""]
+    influences: Float[Array, "groups k"] | None
 
 
 def solve(
@@ -32,20 +36,24 @@ def solve(
     rewards: Float[Array, "states k"],
     paths: Excursions,
     counts: Int[Array, " exits"],
+    with_influences: bool,
 ) -> Solution:
     """`rewards` are rates. `detours` are where the layout's remaining exits lead."""
     real, total = len(counts), factors.layout.num_exits
     origins = jnp.concatenate([paths.origins, real + jnp.arange(len(detours))])
-    weights = jnp.concatenate([paths.weights, jnp.ones(len(detours))])
 
     def by_exit(values: Array) -> Array:
         return jax.ops.segment_sum((paths.weights * values.T).T, paths.origins, total)
 
-    def returns(entries: Array) -> Returns:
-        return Returns(origins, jnp.concatenate([entries, detours]), weights)
+    def returns(entries: Array, weights: Array) -> Returns:
+        return Returns(
+            origins, jnp.append(entries, detours), jnp.append(weights, jnp.ones(len(detours)))
+        )
 
+    # Where a path enters has a derivative through its likelihood, normalised within its exit.
+    tilt = 1 + paths.likelihoods - (by_exit(paths.likelihoods - 1) + 1)[paths.origins]
     amounts, delays = by_exit(paths.rewards), by_exit(paths.times)
-    circuit = Circuit(factors, returns(paths.entries), delays)
+    circuit = Circuit(factors, returns(paths.entries, paths.weights * tilt), delays)
     law, flows = circuit.probabilities[:, None], (circuit.flow * circuit.shares)[:, None]
 
     def mean_above(level: Array) -> Array:
@@ -55,28 +63,43 @@ def solve(
     value = mean_above(jnp.zeros(()))
     value = value + mean_above(value)  # A second pass recovers what the long sum rounded away.
 
-    # The paper's expansion: the error is a sum over exits of the flow times the mean of
-    # these terms, the centred reward plus the solution of Poisson's equation at the entry.
-    after = circuit.values_at_entries(rewards - value, amounts - value * delays[:, None])
-    terms = (
-        circuit.flow * (paths.rewards - value * paths.times[:, None]) + after[: len(paths.times)]
-    )
-    shares = circuit.shares[:real]
-    error, variances = stratified_error(terms, paths.origins, paths.weights, shares, counts)
-    costs = by_exit(paths.steps.to_float())[:real]
+    def expansion(
+        circuit: Circuit,
+        rewards: Array,
+        amounts: Array,
+        delays: Array,
+        value: Array,
+        paths: Excursions,
+    ) -> Array:
+        """The error is a sum over the exits of their shares times the means of these terms."""
+        after = circuit.values_at_entries(rewards - value, amounts - value * delays[:, None])
+        after = after[: len(paths.times)]
+        after = (after - by_exit(after)[paths.origins]) * paths.likelihoods[:, None]
+        return circuit.flow * (paths.rewards - value * paths.times[:, None]) + after
 
+    parts = circuit, rewards, amounts, delays, value, paths
+    terms = expansion(*(parts if with_influences else lax.stop_gradient(parts)))
+    shares, floor, influences = (
+        circuit.shares[:real],
+        _rounding(law, factors.layout.level, rewards, value),
+        None,
+    )
+    if with_influences:
+        n = counts[paths.origins].astype(float)
+        scale = paths.weights * shares[paths.origins] * jnp.sqrt(n / jnp.maximum(n - 1, 1))
+        centred = scale[:, None] * (terms - by_exit(terms)[paths.origins])
+        influences = jax.ops.segment_sum(centred, jnp.arange(len(n)) % GROUPS, GROUPS)
+        influences = influences.at[0].add(floor / 2**0.5).at[1].add(-floor / 2**0.5)
+
+    terms, shares, factors, floor = lax.stop_gradient((terms, shares, factors, floor))
+    error, variances = stratified_error(terms, paths.origins, paths.weights, shares, counts)
+    next_shares = best_shares(shares, variances, by_exit(paths.steps.to_float())[:real], counts)
     # Excursions also spend time inside the truncation. To count it by algebra, end each
     # at its first return.
     gaps = by_exit(paths.times_outside)
-    whole = Circuit(factors, returns(paths.first_entries), gaps)
-    return Solution(
-        value,
-        error,
-        _rounding(law, factors.layout.level, rewards, value),
-        best_shares(shares, variances, costs, counts),
-        whole.probabilities,
-        whole.flow * jnp.sum(whole.shares * gaps),
-    )
+    whole = Circuit(factors, returns(paths.first_entries, paths.weights), gaps)
+    outside = whole.flow * jnp.sum(whole.shares * gaps)
+    return Solution(value, error, floor, next_shares, whole.probabilities, outside, influences)
 
 
 def _rounding(law: Array, levels: Array, rewards: Array, value: Array) -> Float[Array, " k"]:

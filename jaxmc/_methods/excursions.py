@@ -1,20 +1,23 @@
 """COSIMLA's simulation: paths from the exit states back to the regeneration set."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core import chain
+from .._core.chain import Chain
 from .._core.counts import Count
 from .._core.types import State
 from .._engine.backlog import run_paths
 from .._engine.devices import Placement
-from .._engine.jobs import Job
+from .._engine.jobs import Job, Tally
 from .._linalg.coding import Lookup, encode
 from .averaging import Averaging
 from .rewards import flatten
+from .scores import differentiable
 
 # A pilot's variance or cost at one exit is shrunk as if this many average paths joined it.
 _SHRINKAGE = 10
@@ -30,7 +33,8 @@ class Excursions(NamedTuple):
     rewards: Float[Array, "paths k"]
     times: Float[Array, " paths"]
     entries: Int[Array, " paths"]
-    # The same two, up to the first return to the truncation.
+    likelihoods: Float[Array, " paths"]  # Each is 1, and its derivative is the score.
+    # The time and the entry, up to the first return to the truncation.
     times_outside: Float[Array, " paths"]
     first_entries: Int[Array, " paths"]
     steps: Count
@@ -38,26 +42,28 @@ class Excursions(NamedTuple):
 
 @final
 class _Excursion(Job):
-    """The carry is the state, and the first state of the truncation met, or -1."""
+    """The carry is the job's, and the first state of the truncation met, or -1."""
 
-    walk: Averaging
-    starts: State
+    job: Any
+    model: Chain
     lookup: Lookup
     regenerates: Bool[Array, " states"]
 
     def start(self, lane: Int[Array, ""]) -> PyTree:
-        return jax.tree.map(lambda x: x[lane], self.starts), jnp.int32(-1)
+        return self.job.start(lane), jnp.int32(-1)
 
     def advance(self, key: PRNGKeyArray, carry: PyTree) -> tuple[PyTree, PyTree, Bool[Array, ""]]:
-        state, first = carry
-        following, gains, _ = self.walk.advance(key, state)
-        number = self.lookup(encode(following))
-        outside = jnp.where(first < 0, chain.checked_holding_time(self.walk.model, state), 0)
+        before, first = carry
+        after, gains, _ = self.job.advance(key, before)
+        number = self.lookup(encode(self.job.state(after)))
+        outside = jnp.where(
+            first < 0, chain.checked_holding_time(self.model, self.job.state(before)), 0
+        )
         ended = (number >= 0) & self.regenerates[jnp.maximum(number, 0)]
-        return (following, jnp.where(first < 0, number, first)), (gains, outside), ended
+        return (after, jnp.where(first < 0, number, first)), (gains, outside), ended
 
     def diagnose(self, carry: PyTree, totals: PyTree) -> Int[Array, ""]:
-        return self.walk.diagnose(carry[0], totals[0])
+        return self.job.diagnose(carry[0], totals[0])
 
 
 def simulate_excursions(
@@ -72,17 +78,31 @@ def simulate_excursions(
     max_steps: Int[Array, ""],
 ) -> tuple[Excursions, Int[Array, ""], State]:
     """Run `counts` paths from the exits. Also returns the status, and a state that shows it."""
+
+    def run(
+        job: Any, key: Array, where: tuple, count: Array, max_steps: Array
+    ) -> tuple[Tally, PyTree]:
+        excursion = _Excursion(job, getattr(job, "walk", job).model, *where)
+        tally = run_paths(placement, key, excursion, capacity, count, max_steps)
+        return tally._replace(totals=tally.totals[0], carry=tally.carry[0]), (
+            tally.totals[1],
+            tally.carry[1],
+        )
+
     origins = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=capacity)
-    job = _Excursion(walk, jax.tree.map(lambda x: x[origins], exit_states), lookup, regenerates)
-    tally = run_paths(placement, key, job, capacity, counts.sum(), max_steps)
-    (gains, times_outside), (last, first_entries) = tally.totals, tally.carry
-    status, (state, _) = tally.failure()
+    walk = eqx.tree_at(lambda x: x.starts, walk, jax.tree.map(lambda x: x[origins], exit_states))
+    others = key, (lookup, regenerates), counts.sum(), max_steps
+    tally, likelihoods, (times_outside, first_entries) = differentiable(
+        run, walk, "likelihood", False, *others
+    )
+    status, state = tally.failure()
     paths = Excursions(
         origins,
         jnp.where(jnp.arange(capacity) < counts.sum(), 1 / counts[origins].astype(float), 0),
-        jax.vmap(flatten)(gains.reward),
-        tally.steps.to_float() if gains.time is None else gains.time,
-        jax.vmap(lambda state: lookup(encode(state)))(last),
+        jax.vmap(flatten)(tally.totals.reward),
+        tally.totals.time,
+        jax.vmap(lambda state: lookup(encode(state)))(tally.carry),
+        likelihoods,
         times_outside,
         first_entries,
         tally.steps,
@@ -94,7 +114,7 @@ def no_excursions(width: int) -> Excursions:
     """For a truncation that holds the whole chain, and a reward of `width` components."""
     whole, real = jnp.zeros(0, jnp.int32), jnp.zeros(0)
     steps = Count(whole.astype(jnp.uint32), whole.astype(jnp.uint32))
-    return Excursions(whole, real, jnp.zeros((0, width)), real, whole, real, whole, steps)
+    return Excursions(whole, real, jnp.zeros((0, width)), real, whole, real, real, whole, steps)
 
 
 def best_shares(

@@ -1,14 +1,38 @@
-"""Turns a failed run's status into an exception, on a direct call."""
+"""Calls a method's core, and on a direct call turns a failing status into an exception."""
 
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from .._core import chain, states
 from .._core.checks import is_traced
+from .._core.estimate import Estimate
 from .._core.status import Outcome, SimulationError, Status
 from .._core.types import State
+from .._engine.compile import call_compiled
+from .._engine.devices import Placement
+from .averaging import Averaging
 
 T = TypeVar("T", bound=Outcome)
+
+
+class Problem(NamedTuple):
+    """A checked call to a method that can be differentiated.
+
+    `core(placement, walk, with_influences, *arguments)` returns the estimate; if asked,
+    independent terms whose sum is its error, to first order; and a failing lane's state.
+    """
+
+    placement: Placement
+    core: Callable[..., tuple[Estimate, Any, State]]
+    walk: Averaging
+    arguments: tuple[Any, ...]
+    messages: Mapping[Status, str]
+
+    def solve(self) -> Estimate:
+        estimate, _, state = call_compiled(
+            self.core, self.placement, self.walk, False, *self.arguments
+        )
+        return checked(estimate, self.walk.model, state, self.messages)
 
 
 def checked(
@@ -22,11 +46,21 @@ def checked(
     code = result.status
     if is_traced((code, state)) or (status := Status(int(code))) == Status.OK:
         return result
-    if messages and status in messages:
-        message = messages[status].replace("{state}", states.describe(state))
-    else:
-        message = _explain(status, model, state)
-    raise SimulationError(message, status, result)
+    raise explained(status, model, state, messages or {}, result)
+
+
+def explained(
+    status: Status,
+    model: chain.Chain,
+    state: State,
+    messages: Mapping[Status, str],
+    result: Any = None,
+) -> SimulationError:
+    if status in messages:
+        return SimulationError(
+            messages[status].replace("{state}", states.describe(state)), status, result
+        )
+    return SimulationError(_explain(status, model, state), status, result)
 
 
 def _explain(status: Status, model: Any, state: State) -> str:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._core import chain, states
+from .._core import states
 from .._core.counts import Count
 from .._core.status import Status, first_failure, flag
 from .._core.types import State
@@ -44,14 +44,14 @@ class MainPath(Job):
     boundary terms. With no `ends_cycle` there is one endless path.
     """
 
-    question: Question
+    question: Question | Any
     starts: State
     quotas: Int[Array, " lanes"]
     ends_cycle: Any
     delayed: bool
 
     def start(self, lane: Int[Array, ""]) -> _Position:
-        state = lane_start(self.starts, lane)
+        state = self.question.begin(lane_start(self.starts, lane))
         quota = self.quotas.at[lane].get(mode="fill", fill_value=0)
         left = quota + (self.delayed & (quota > 0))
         return _Position(state, state, jnp.asarray(True), jnp.int32(0), left, quota, jnp.int32(0))
@@ -60,12 +60,12 @@ class MainPath(Job):
         state, resume, in_cycle, owed, left, quota, used = carry
         counts = in_cycle & (left > 0) & (left <= quota)
         is_visit = counts & jnp.any(self.question.matches(state))
-        following = chain.checked_step(self.question.model, key, state)
+        following = self.question.step(key, state)
         if self.ends_cycle is None:
             return carry._replace(state=following), (state, is_visit), jnp.asarray(False)
         owed = jnp.where(is_visit, self.question.reach, owed)
-        ended = in_cycle & self.ends_cycle(state, following)
-        resume = states.select(ended, following, resume)
+        ended = in_cycle & self.ends_cycle(*map(self.question.state, (state, following)))
+        resume = states.select(ended, self.question.restart(state, following), resume)
         restart = (ended | ~in_cycle) & (owed == 0)
         carry = _Position(
             states.select(restart, resume, following),
@@ -79,7 +79,7 @@ class MainPath(Job):
         return carry, (state, is_visit), ended
 
     def diagnose(self, carry: _Position, totals: PyTree) -> Int[Array, ""]:
-        return diagnose_path(self.question.model, carry.state, None)
+        return diagnose_path(self.question.model, self.question.state(carry.state), None)
 
 
 class _Loop(NamedTuple):
@@ -169,7 +169,12 @@ def gather_sums(
             0 * numbers,
         )
         last = repeat(placement, block, progress, first, rows)
-        return Tally(last.totals.rounded, last.steps, last.lanes.carry.state, last.lanes.status)
+        return Tally(
+            last.totals.rounded,
+            last.steps,
+            question.state(last.lanes.carry.state),
+            last.lanes.status,
+        )
 
     return placement.spread(work, num_lanes, keys, job, cap, blocks, skipped)
 

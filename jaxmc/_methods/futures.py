@@ -1,6 +1,6 @@
 """Prediction's side paths: fresh futures from many visited states at once."""
 
-from typing import final
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Real, UInt32
 
 from .._core import chain, events
-from .._core.chain import CTMC, Chain
+from .._core.chain import CTMC
 from .._core.counts import Count
 from .._core.states import select
 from .._core.status import Status, first_failure, flag
@@ -34,30 +34,39 @@ def step_bits(num_lanes: int) -> int:
 
 @final
 class Futures:
-    """Paths of `model` from `like`-shaped stacks of states. `reach` bounds the horizons."""
+    """Paths of a question's model, from stacks of positions shaped like `like`."""
 
     def __init__(
         self,
         placement: Placement,
         key: PRNGKeyArray,
-        model: Chain,
-        like: State,
-        reach: int,
+        question: Any,
+        like: PyTree,
         num_lanes: int,
     ):
-        self._model, self._timed = model, chain.defines(model, "holding_time")
-        self._step_bits = step_bits(num_lanes)
+        self._question, model, reach = question, question.model, question.reach
+        self._timed, self._step_bits = chain.defines(model, "holding_time"), step_bits(num_lanes)
 
         def step(key: PRNGKeyArray, carry: PyTree) -> PyTree:
-            (state, _), clock, is_first = carry
-            if self._timed:
-                stay = sojourn(key, model, state)
-                if not isinstance(model, CTMC):
-                    # A stationary moment falls anywhere in the first stay.
-                    part = events.open_uniform(jax.random.fold_in(key, _OFFSET_BRANCH), stay.dtype)
-                    stay = jnp.where(is_first, part * stay, stay)
-                clock = clock.plus(stay)
-            return (chain.checked_step(model, key, state), clock.rounded), clock, jnp.asarray(False)
+            """Records the next position; or, if timed, this one and when it is left."""
+            _, position, clock, is_first = carry
+            if not self._timed:
+                position = question.step(key, position)
+                return (position, None), position, clock, is_first
+            stay = sojourn(key, model, question.state(position))
+            mean = chain.checked_holding_time(model, question.state(position))
+            position = question.weighted(position, stay / mean - 1)
+            if not isinstance(model, CTMC):
+                # A stationary moment falls anywhere in the first stay.
+                part = events.open_uniform(jax.random.fold_in(key, _OFFSET_BRANCH), stay.dtype)
+                stay = jnp.where(is_first, part * stay, stay)
+            clock = clock.plus(stay)
+            return (
+                (position, clock.rounded),
+                question.step(key, position),
+                clock,
+                jnp.asarray(False),
+            )
 
         self._kernel = Kernel(step, streams.root_cipher(key), self._first(like), placement.on_cpu)
         self._length = self._kernel.block_length(_TIMED_BLOCK if self._timed else _BLOCK)
@@ -73,7 +82,7 @@ class Futures:
         wanted: Bool[Array, " width"],
     ) -> tuple[State, Int[Array, " width"], Int[Array, " width"], State]:
         """The states at the horizons (horizons, width, ...); each path's steps, status and end."""
-        width, length = len(lanes), self._length
+        width, length, question = len(lanes), self._length, self._question
         counter = Count(numbers, lanes.astype(jnp.uint32) << self._step_bits)
 
         def elapsed(steps: Array, carry: PyTree) -> Array:
@@ -84,14 +93,15 @@ class Futures:
 
         def block(loop: PyTree) -> PyTree:
             steps, carry, found, taken = loop
+            began = carry[0][1]
             carry, (states, times) = self._kernel.record(counter.plus(steps), carry, length)
             if self._timed:
-                entered = jnp.sum(times <= horizons[:, None, None], axis=1, dtype=jnp.int32)
-                latest = jax.tree.map(
-                    lambda x: x[jnp.maximum(entered - 1, 0), jnp.arange(width)], states
+                left = jnp.sum(times <= horizons[:, None, None], axis=1, dtype=jnp.int32)
+                held = jax.tree.map(
+                    lambda x: x[jnp.minimum(left, length - 1), jnp.arange(width)], states
                 )
-                found = jax.vmap(jax.vmap(select))(entered > 0, latest, found)
-                return steps + length, carry, found, taken + entered.max(0)
+                found = jax.vmap(jax.vmap(select))(began <= horizons[:, None], held, found)
+                return steps + length, carry, found, taken + left.max(0)
             latest = jax.tree.map(
                 lambda x: x[jnp.clip(horizons - steps - 1, 0, length - 1)], states
             )
@@ -104,12 +114,14 @@ class Futures:
             block,
             (jnp.int32(0), self._first(starts), found, taken),
         )
-        (ends, times), _, _ = carry
-        faults = jax.vmap(lambda *x: diagnose_path(self._model, *x))(ends, times)
+        (_, times), ends, _, _ = carry
+        faults = jax.vmap(lambda x, t: diagnose_path(question.model, question.state(x), t))(
+            ends, times
+        )
         status = first_failure(faults, flag(is_short(steps, carry), Status.CYCLE_TOO_LONG))
         return found, taken, jnp.where(wanted, status, int(Status.OK)), ends
 
     def _first(self, states: State) -> PyTree:
         width = len(jax.tree.leaves(states)[0])
         zero = jnp.zeros(width) if self._timed else None
-        return (states, zero), Totals.start(zero), jnp.ones(width, bool)
+        return (states, zero), states, Totals.start(zero), jnp.ones(width, bool)

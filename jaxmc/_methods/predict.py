@@ -14,22 +14,25 @@ from .._core import chain, states
 from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_count, check_key, is_traced
 from .._core.counts import Count
-from .._core.estimate import Estimate, with_status
+from .._core.estimate import Estimate, value_alone_differentiable, with_status
 from .._core.status import Status, first_failure, flag
 from .._core.types import Devices, State
 from .._engine.compile import call_compiled
+from .._engine.derivatives import Varied, with_jacobian
 from .._engine.devices import Placement
 from .._engine.jobs import Tally
 from .._engine.recorder import block_rows
 from ..stats._ratio import ratio_estimate
 from .averaging import Averaging, always, one_start
 from .chains import Blocks, Chains, chain_starts, longest_block, warm_up
+from .exposure import expose
 from .failures import checked
 from .forecast import MainPath, gather_sums
 from .futures import step_bits
 from .questions import Form, Question, ask
-from .regenerative import find_cycles, share_out
+from .regenerative import find_cycles, share_out, starts_at_random
 from .rewards import unflatten
+from .scored_questions import ScoredQuestion
 from .visits import PILOT_PATHS
 
 _FEW_CYCLES, _FEW_BATCHES = 30, 10
@@ -175,8 +178,31 @@ def _by_cycles(
 def _predict(
     placement: Placement, key: PRNGKeyArray, job: MainPath, form: Form, cap: Int[Array, ""]
 ) -> tuple[Estimate, State]:
-    tally = gather_sums(placement, jax.random.split(key), job, block_rows(len(job.quotas)), cap)
-    return _estimate(tally, job.question, form)
+    def run(question: Any, key: Array, job: MainPath, cap: Array) -> Tally:
+        job = dataclasses.replace(job, question=question)
+        return gather_sums(placement, jax.random.split(key), job, block_rows(len(job.quotas)), cap)
+
+    def plain(question: Question, *others: Any) -> tuple[Array, Tally]:
+        tally = run(question, *others)
+        return tally.totals.futures, tally._replace(totals=tally.totals._replace(futures=None))
+
+    def sloped(
+        varied: Varied, question: Question, *others: Any
+    ) -> tuple[Array, list[Array], Tally]:
+        scored = ScoredQuestion(question, varied, restart)
+        tally = run(scored, *others)
+        rest = tally._replace(totals=tally.totals._replace(futures=None))
+        return *scored.separate(tally.totals.futures, tally.totals.visits), rest
+
+    restart, like = starts_at_random(job.ends_cycle), job.start(jnp.int32(0)).state
+    question = dataclasses.replace(job.question, model=expose(job.question.model, like))
+    futures, tally = with_jacobian(
+        plain, sloped, question, key, dataclasses.replace(job, question=None), cap
+    )
+    estimate, state = _estimate(
+        tally._replace(totals=tally.totals._replace(futures=futures)), question, form
+    )
+    return value_alone_differentiable(estimate), state
 
 
 def _long_run(

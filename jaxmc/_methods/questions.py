@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree, Real
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
 from .._core import chain, states
 from .._core.chain import Chain
@@ -14,7 +14,7 @@ from .._core.checks import check_count, is_traced
 from .._core.types import State
 from .._engine.functions import TracedFunction
 from .futures import step_bits
-from .rewards import as_floats, check_function
+from .rewards import as_floats, check_function, flatten
 
 _MAX_PATHS = 2**16
 
@@ -31,6 +31,27 @@ class Question(eqx.Module):
     reach: int
     # Whether to sum each of three paths apart, to see how their number matters.
     is_pilot: bool
+
+    # A lane's position is its state here, and holds a score too in a `ScoredQuestion`.
+
+    def begin(self, state: State) -> PyTree:
+        return state
+
+    def state(self, position: PyTree) -> State:
+        return position
+
+    def step(self, key: PRNGKeyArray, position: PyTree) -> PyTree:
+        return chain.checked_step(self.model, key, position)
+
+    def restart(self, position: PyTree, following: PyTree) -> PyTree:
+        """Where the next cycle starts, after this transition."""
+        return following
+
+    def weighted(self, position: PyTree, power: Array | float) -> PyTree:
+        return position
+
+    def targets(self, position: PyTree) -> Float[Array, " k"]:
+        return flatten(self.target(position))
 
     def matches(self, state: State) -> Bool[Array, " observed"]:
         return jax.vmap(states.equal, (None, 0))(self.observe(state), self.observed)

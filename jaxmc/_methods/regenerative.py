@@ -6,24 +6,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core import chain, states
 from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_choice, check_count, check_key
 from .._core.counts import even_parts
-from .._core.estimate import Estimate, with_status
+from .._core.estimate import Estimate, value_alone_differentiable, with_status
 from .._core.status import Status, first_failure
 from .._core.types import Devices, Reward, State
 from .._engine import streams
-from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.functions import TracedFunction
+from .._engine.jobs import Job, Tally
 from .._engine.lanes import run_cycles
-from ..stats._ratio import METHODS, Transform, ratio_estimate
+from ..stats._ratio import METHODS, Transform, ratio_estimate, ratio_influences
 from .averaging import Averaging, one_start
-from .failures import checked
+from .failures import Problem
 from .rewards import trace_predicate, trace_transform
+from .scores import DERIVATIVES, differentiable
 
 
 def regenerative(
@@ -37,6 +38,7 @@ def regenerative(
     denominator: Reward | None = None,
     transform: Transform | None = None,
     method: str = "delta",
+    derivative: str = "likelihood",
     max_cycle_steps: int = 1_000_000,
     num_lanes: int | None = None,
     devices: Devices = None,
@@ -64,6 +66,8 @@ def regenerative(
         denominator: A second reward to divide by, in place of time.
         transform: A smooth function of the means, to estimate in their place.
         method: The interval: "delta", "jackknife" or "bootstrap".
+        derivative: How JAX differentiates the value: by the "likelihood" ratio, or along
+            the "path", which is right only for a continuous recursion and a smooth reward.
         max_cycle_steps: A cycle longer than this is a failure. It is checked after
             each block of up to 256 steps.
         num_lanes: The number of independent groups of cycles run side by side: by
@@ -73,56 +77,81 @@ def regenerative(
     Returns:
         An `Estimate`, whose diagnostics are `mean_cycle_steps` and `num_lanes`.
     """
+    return prepare(**locals()).solve()
+
+
+def prepare(
+    key: PRNGKeyArray,
+    model: Chain,
+    reward: Reward,
+    num_cycles: int,
+    start: Any,
+    regeneration: Any,
+    denominator: Reward | None,
+    transform: Transform | None,
+    method: str,
+    derivative: str,
+    max_cycle_steps: int,
+    num_lanes: int | None,
+    devices: Devices,
+) -> Problem:
     key = check_key(key)
     chain.check_model(model)
     check_choice("method", method, METHODS)
+    check_choice("derivative", derivative, DERIVATIVES)
     cap = check_count("max_cycle_steps", max_cycle_steps, maximum=INT32_ROOM)
     placement = Placement(devices)
     quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
     start, ends_cycle, delayed = find_cycles(model, start, regeneration)
-    job = Averaging(model, one_start(start), reward, denominator, ends_cycle)
-    traced = trace_transform(transform, job.reward)
-    estimate, state = call_compiled(
-        _regenerative, placement, key, job, quotas, np.int32(cap), delayed, traced, method
-    )
+    walk = Averaging(model, one_start(start), reward, denominator, ends_cycle)
     too_long = (
         f"A cycle had not ended after {cap:,} steps, and was at state {{state}}. Either "
         "the chain is unstable, or it seldom or never returns to where it regenerates. "
         "Check the load, choose a state that is often visited with start=, raise "
         "max_cycle_steps, or use batch_means, which needs no regeneration."
     )
-    return checked(estimate, model, state, {Status.CYCLE_TOO_LONG: too_long})
+    traced = trace_transform(transform, walk.reward)
+    arguments = key, quotas, np.int32(cap), delayed, traced, method, derivative
+    return Problem(placement, _regenerative, walk, arguments, {Status.CYCLE_TOO_LONG: too_long})
 
 
 def _regenerative(
     placement: Placement,
+    walk: Averaging,
+    with_influences: bool,
     key: PRNGKeyArray,
-    job: Averaging,
     quotas: Int[Array, " lanes"],
     cap: Int[Array, ""],
     delayed: bool,
     transform: TracedFunction | None,
     method: str,
-) -> tuple[Estimate, State]:
+    derivative: str,
+) -> tuple[Estimate, PyTree, State]:
+    def run(job: Job, key: Array, quotas: Array, cap: Array) -> tuple[Tally, None]:
+        return run_cycles(placement, key, job, quotas, cap, delayed), None
+
     lanes_key, bootstrap_key = jax.random.split(key)
-    tally = run_cycles(placement, lanes_key, job, quotas, cap, delayed)
+    restart = starts_at_random(walk.ends_cycle)
+    tally, _, _ = differentiable(run, walk, derivative, restart, lanes_key, quotas, cap)
     steps = tally.steps.total()
-    numerators, denominators = tally.totals.fraction(tally.steps.to_float())
+    above, below = tally.totals.fraction(tally.steps.to_float())
     estimate = ratio_estimate(
-        numerators,
-        denominators,
-        steps,
-        method=method,
-        transform=transform,
-        key=bootstrap_key,
+        above, below, steps, method=method, transform=transform, key=bootstrap_key
     )
     status, state = tally.failure()
-    return with_status(
+    estimate = with_status(
         estimate,
         first_failure(status, estimate.status),
         mean_cycle_steps=steps.to_float() / quotas.astype(float).sum(),
         num_lanes=jnp.int32(len(quotas)),
-    ), state
+    )
+    influences = ratio_influences(above, below, transform) if with_influences else None
+    return value_alone_differentiable(estimate), influences, state
+
+
+def starts_at_random(ends_cycle: Any) -> bool:
+    """Whether cycles end by a test, and so need not all start in one state."""
+    return not isinstance(ends_cycle, _ReturnsTo)
 
 
 def share_out(num_cycles: int, num_lanes: int | None, placement: Placement) -> np.ndarray:

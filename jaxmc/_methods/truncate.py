@@ -9,20 +9,25 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import chain, states
 from .._core.chain import Chain, EventChain
 from .._core.checks import check_count
+from .._core.status import Status, first_failure, flag
 from .._core.types import State
 from .._linalg import sparse
 from .._linalg.coding import Lookup, decode
 from .._linalg.edges import closed_classes
-from .._linalg.explore import Explorer, Graph, check_listable, concrete
+from .._linalg.explore import Explorer, Graph, check_listable, concrete, event_rates
 from .._linalg.layout import Layout, TooWide, arrange
 from .rewards import trace_predicate
 
 MAX_STATES = 500_000
+STALE = (
+    "At state {state} the model has a transition that it lacked when it was truncated. Call "
+    "jaxmc.truncate again, with no rate at 0 that may grow."
+)
 _MAX_ROUNDS = 60
 
 
@@ -95,6 +100,39 @@ def truncate(
         search = functools.partial(_likeliest, count=check_count("inside", inside, maximum=cap))
     with jax.core.eval_context():
         return _build(search(model, start), start)
+
+
+def evaluate(
+    truncation: Truncation, model: Any
+) -> tuple[Float[Array, "states events"], State, Int[Array, ""], State]:
+    """The rates and next states in the truncation, their status, and a state that shows it."""
+    known = jax.tree.map(lambda *x: jnp.concatenate(x), truncation.states, truncation.exit_states)
+
+    def at(state: State, targets: Array) -> tuple[Array, State, Array]:
+        next_states, rates = event_rates(model, state)
+        same = jax.vmap(states.equal)(next_states, jax.tree.map(lambda x: x[targets], known))
+        status = first_failure(
+            flag(chain.has_invalid_weights(model, state), Status.INVALID_TRANSITIONS),
+            flag(~jnp.all(jnp.isfinite(rates)), Status.INVALID_HOLDING_TIME),
+            flag(jnp.any((rates > 0) & ~(same & (targets >= 0))), Status.INVALID_TRUNCATION),
+        )
+        return rates, next_states, status
+
+    rates, next_states, statuses = jax.vmap(at)(truncation.states, truncation._targets)
+    worst = jnp.argmax(statuses != Status.OK)
+    return rates, next_states, statuses[worst], jax.tree.map(lambda x: x[worst], truncation.states)
+
+
+def check_fit(truncation: Truncation, model: EventChain, like: State) -> None:
+    def form(tree: PyTree, skip: int) -> PyTree:
+        return jax.tree.structure(tree), [(x.shape[skip:], x.dtype) for x in jax.tree.leaves(tree)]
+
+    events = jax.eval_shape(lambda: chain.event_table(model, like)[1]).size
+    if form(truncation.states, 1) != form(like, 0) or truncation._targets.shape[1] != events:
+        raise ValueError(
+            "truncation was made for a model with other states or another number of events. "
+            "Call jaxmc.truncate on this one."
+        )
 
 
 def _admitted(model: EventChain, start: State, admits: Any, cap: int) -> Graph:

@@ -14,7 +14,6 @@ from .._engine.devices import Placement
 from .._engine.marks import for_marked
 from .futures import Futures
 from .questions import Question
-from .rewards import flatten
 
 PILOT_PATHS = 3
 
@@ -42,10 +41,10 @@ class Visitor:
         self._question, self._numbers, self._width = question, numbers, placement.default_lanes
         self._like = jax.tree.map(lambda x: x[0], like)
         stacked = jax.tree.map(lambda x: jnp.broadcast_to(x, (self._width, *x.shape)), self._like)
-        self._futures = Futures(placement, key, question.model, stacked, question.reach, num_lanes)
+        self._futures = Futures(placement, key, question, stacked, num_lanes)
         groups = len(numbers), batches, len(jax.tree.leaves(question.observed)[0])
         paths = PILOT_PATHS if question.is_pilot else 1
-        width = sum(x.size for x in jax.tree.leaves(question.target.results))
+        width = jax.eval_shape(question.targets, self._like).size
         shapes = (*groups, paths, len(question.horizons), width), groups, groups[:2]
         self.zeros = Sums(*map(jnp.zeros, shapes))
 
@@ -63,7 +62,7 @@ class Visitor:
         """
         question = self._question
         is_timed = chain.defines(question.model, "holding_time")
-        targets = jax.vmap(jax.vmap(lambda state: flatten(question.target(state))))
+        targets = jax.vmap(jax.vmap(question.targets))
 
         def chunk(carry: PyTree, rows: Array, lanes: Array, turns: Array, real: Array) -> PyTree:
             def look(ahead: Array | int) -> State:
@@ -89,6 +88,8 @@ class Visitor:
                 )
 
             (sums, failure), starts = carry, look(0)
+            if is_timed:
+                starts = jax.vmap(lambda x: question.weighted(x, 1.0))(starts)
             futures = jnp.zeros((*sums.futures.shape[3:5], self._width, sums.futures.shape[5]))
             if not is_timed:
                 futures = add(futures, 0, look(question.horizons[:, None]))
@@ -97,7 +98,9 @@ class Visitor:
                 int(not is_timed), question.num_paths, side_path, first
             )
 
-            weights = jax.vmap(lambda x: chain.checked_holding_time(question.model, x))(starts)
+            weights = jax.vmap(
+                lambda x: chain.checked_holding_time(question.model, question.state(x))
+            )(starts)
             which = jnp.argmax(jax.vmap(question.matches)(starts), axis=1)
             lanes = jnp.where(real, lanes, len(self._numbers))
             return Sums(

@@ -42,15 +42,26 @@ class _Network(CTMC):
         return next_states, check.spoil_unless(self._is_valid(), rates.ravel())
 
     def step(self, key: PRNGKeyArray, jobs: Array) -> Int[Array, " stations"]:
-        # The law of `transitions`, in two draws: linear in the stations, not cubic.
-        source_key, target_key = jax.random.split(key)
-        source = events.choose(source_key, self._departure_rates(jobs))
-        target = events.choose(target_key, self._destinations()[jnp.maximum(source, 0)])
-        return self._move(jobs, source, jnp.where(source < 0, -1, target))
+        return self._recorded_step(key, jobs)[0]
 
     def holding_time(self, jobs: Array) -> Float[Array, ""]:
-        total = jnp.sum(self._departure_rates(jobs))
+        total = jnp.sum(events.hold_disabled(self._departure_rates(jobs)))
         return 1 / jnp.where(total == 0, 1, total)
+
+    def _recorded_step(self, key: PRNGKeyArray, state: Array) -> tuple[Array, tuple[Array, Array]]:
+        # The law of `transitions`, in two draws: linear in the stations, not cubic.
+        source_key, target_key = jax.random.split(key)
+        source = events.choose(source_key, self._departure_rates(state))
+        target = events.choose(target_key, self._destinations()[jnp.maximum(source, 0)])
+        return self._move(state, source, jnp.where(source < 0, -1, target)), (source, target)
+
+    def _record_log_prob(self, state: Array, record: tuple[Array, Array]) -> Float[Array, ""]:
+        source, target = (jnp.maximum(place, 0) for place in record)
+        routes = self._destinations()
+        # Logarithms of parameters alone are taken once, outside the loop.
+        log_routes = jnp.log(jnp.where(routes > 0, routes, 1))
+        chance = self._departure_rates(state)[source] * self.holding_time(state)
+        return jnp.where(record[0] < 0, 0, jnp.log(chance) + log_routes[source, target])
 
 
 @final
@@ -126,13 +137,15 @@ class JacksonNetwork(_Network):
 
     def _departure_rates(self, jobs: Array) -> Float[Array, " places"]:
         services = self.service_rates * jnp.minimum(jobs, self.servers)
-        return jnp.append(services, jnp.sum(self.arrival_rates))
+        return jnp.append(services, jnp.sum(events.hold_disabled(self.arrival_rates)))
 
     def _destinations(self) -> Float[Array, "places places"]:
-        total = jnp.sum(self.arrival_rates)
-        entering = self.arrival_rates / jnp.where(total > 0, total, 1)
-        leaving = jnp.maximum(1 - self.routing.sum(1), 0)
-        return jnp.block([[self.routing, leaving[:, None]], [entering, jnp.zeros(1)]])
+        arrivals, routing = map(events.hold_disabled, (self.arrival_rates, self.routing))
+        total, staying = jnp.sum(arrivals), routing.sum(1, keepdims=True)
+        # A row within rounding of 1 lets nobody leave.
+        closed = staying >= 1 - 4 * jnp.finfo(staying.dtype).eps
+        rows = [routing / jnp.where(closed, staying, 1), jnp.where(closed, 0, 1 - staying)]
+        return jnp.block([rows, [arrivals / jnp.where(total > 0, total, 1), jnp.zeros(1)]])
 
     def _is_valid(self) -> Bool[Array, ""]:
         signs = [jnp.all(x >= 0) for x in (self.arrival_rates, self.service_rates, self.routing)]
@@ -204,7 +217,8 @@ class ClosedNetwork(_Network):
         return self.service_rates * jnp.minimum(jobs, self.servers)
 
     def _destinations(self) -> Float[Array, "places places"]:
-        return self.routing
+        routing = events.hold_disabled(self.routing)
+        return routing / routing.sum(1, keepdims=True)
 
     def _is_valid(self) -> Bool[Array, ""]:
         rows = jax.vmap(events.are_probabilities)(self.routing)

@@ -86,6 +86,14 @@ class Lindley(Chain):
         wait = jnp.maximum(previous.time_in_system - gap, 0)
         return Customer(wait, wait + service)
 
+    def log_prob(self, previous: Customer, customer: Customer) -> Float[Array, ""]:
+        # The gap between arrivals is known only to exceed this, if nobody waits.
+        gap = previous.time_in_system - customer.waiting_time
+        service = customer.time_in_system - customer.waiting_time
+        arrival = jnp.where(customer.waiting_time > 0, jnp.log(self.arrival_rate), 0)
+        served = jnp.log(self.service_rate) - self.service_rate * service
+        return arrival - self.arrival_rate * gap + served
+
     def regenerates(self, previous: Customer, customer: Customer) -> Bool[Array, ""]:
         return customer.waiting_time == 0
 

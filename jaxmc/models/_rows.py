@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.checks import is_traced
-from .._core.events import open_uniform
+from .._core.events import hold_disabled, open_uniform
 from . import _parameters as check
 
 # Up to this size a dense matrix keeps its zeros, so that any two can be stacked for vmap.
@@ -77,7 +77,7 @@ class Rows(eqx.Module):
 
     def entries(self) -> tuple[Int[Array, " entries"], Int[Array, " entries"], Array]:
         """The row, column and weight of each entry."""
-        return self._row_of_entry(), self.targets, self.weights
+        return self._row_of_entry(), self.targets, hold_disabled(self.weights)
 
     def are_rates(self) -> Bool[Array, ""]:
         return jnp.all((self.weights >= 0) & jnp.isfinite(self.weights))
@@ -119,7 +119,7 @@ class Rows(eqx.Module):
         def double(level: Array, sums: Array) -> Array:
             return sums + jnp.where(place >= 2**level, jnp.roll(sums, 2**level), 0)
 
-        return lax.fori_loop(0, (self.width - 1).bit_length(), double, self.weights)
+        return lax.fori_loop(0, (self.width - 1).bit_length(), double, hold_disabled(self.weights))
 
 
 def _look_up(table: Array, index: Array) -> Array:

@@ -38,6 +38,13 @@ def error_of_sum(errors: Error) -> Error:
     return Error(stderr, dof, jnp.sum(parts**3 * errors.skewness, 0))
 
 
+def error_of_influences(terms: Float[Array, "n ..."]) -> Error:
+    """For independent terms that sum to the error, and have been centred to sum to 0."""
+    size, count = norm(terms), len(terms)
+    skewness = jnp.sum(_over(terms, size) ** 3, 0)
+    return Error(size * (count / (count - 1)) ** 0.5, jnp.full_like(size, count - 1), skewness)
+
+
 def with_rounding(error: Error, floor: Array) -> Error:
     rounded = Error(floor, jnp.full_like(floor, _NORMAL_DOF), jnp.zeros_like(floor))
     return error_of_sum(jax.tree.map(lambda *both: jnp.stack(both), error, rounded))

@@ -49,13 +49,11 @@ def ratio_estimate(
         """The change in the value when the ratios move by each row of `shifts`."""
         if transform is None:
             return shifts
-        if method == "delta":
-            return jax.vmap(jax.linearize(transform, ratios)[1])(shifts)
         moved = jax.vmap(transform)(jax.tree.map(jnp.add, ratios, shifts))
         return jax.tree.map(jnp.subtract, moved, value)
 
     if method == "delta":
-        changes = effect(jax.tree.map(lambda z, t: z / t.sum(0), residuals, denominators))
+        changes = ratio_influences(numerators, denominators, transform)
         measure = _norm_with_neighbours if one_dependent else norm
         spread = jax.tree.map(lambda x: measure(x, groups / (groups - 1)), changes)
     elif method == "jackknife":
@@ -81,6 +79,15 @@ def ratio_estimate(
         lambda v: jnp.full_like(v, (groups - 1) / (3 if one_dependent else 1)), value
     )
     return Estimate(value, stderr, status, {}, steps, dof, errors)
+
+
+def ratio_influences(
+    numerators: PyTree, denominators: PyTree, transform: Transform | None
+) -> PyTree:
+    """Each group's part in the estimate's error, to first order."""
+    ratios = jax.tree.map(_ratio, numerators, denominators)
+    shifts = jax.tree.map(lambda y, t, r: (y - r * t) / t.sum(0), numerators, denominators, ratios)
+    return shifts if transform is None else jax.vmap(jax.linearize(transform, ratios)[1])(shifts)
 
 
 def align(denominators: PyTree, numerators: PyTree, leading: int) -> PyTree:

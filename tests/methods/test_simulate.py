@@ -46,7 +46,11 @@ def test_a_step_may_ignore_what_it_is_given():
 def test_a_run_in_which_everything_is_constant_or_empty():
     for extra in (jnp.zeros(0), jnp.zeros(())):
         model = chain_with(lambda key, x, extra=extra: (x[0] + 1, x[1] + extra), (0, extra))
-        assert jax.jit(lambda model=model: simulate(KEY, model, 2).states[0])().tolist() == [0, 1, 2]
+        assert jax.jit(lambda model=model: simulate(KEY, model, 2).states[0])().tolist() == [
+            0,
+            1,
+            2,
+        ]
 
 
 def test_a_ctmc_stays_an_exponential_time_whatever_comes_next(x64):

@@ -74,5 +74,5 @@ def test_bad_arguments(model, inside, error, message):
 
 
 def test_a_traced_model_is_refused():
-    with pytest.raises(TypeError, match="Call it outside"):
+    with pytest.raises(TypeError, match="truncate outside"):
         jax.jit(lambda p: truncate(Walk(p, 1 - p), 10))(jnp.asarray(0.4))

@@ -1,0 +1,56 @@
+"""Finds rewards that jump, whose derivative along a path is wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jaxtyping import PyTree
+
+_COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
+_STEPS = frozenset({"ceil", "floor", "round", "sign"})
+_SMOOTH, _SWITCH, _JUMP = 1, 2, 4
+
+
+def jumps(function: Callable[..., PyTree], moving: PyTree, *others: PyTree) -> bool:
+    """Whether `function(moving, *others)` is seen to jump as the floats in `moving` change.
+
+    It sees indicators, rounding, and choices between constants. A choice between two
+    other values passes, since that is how a kink is written.
+    """
+    jaxpr = jax.make_jaxpr(function)(moving, *others).jaxpr
+    kinds = [_SMOOTH * _is_float(x) for x in jax.tree.leaves(moving)]
+    kinds += [0] * (len(jaxpr.invars) - len(kinds))
+    return any(kind & _JUMP for kind in _follow(jaxpr, kinds))
+
+
+def _follow(jaxpr: Any, kinds: list[int]) -> list[int]:
+    known = dict(zip(jaxpr.invars, kinds, strict=True))
+
+    def read(atoms: Any) -> list[int]:
+        return [0 if isinstance(atom, Literal) else known.get(atom, 0) for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, read(equation.invars)
+        if name == "jit":
+            results = _follow(equation.params["jaxpr"].jaxpr, given)
+        else:
+            results = [_result(name, given, _is_float(v.aval)) for v in equation.outvars]
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _result(name: str, given: list[int], is_float: bool) -> int:
+    seen = [any(kind & flag for kind in given) for flag in (_SMOOTH, _SWITCH, _JUMP)]
+    smooth, switch, jump = seen
+    if not is_float or name in _COMPARISONS:
+        return _SWITCH * any(seen)
+    is_kink = name in ("select_n", "cond") and smooth
+    return _SMOOTH * smooth | _JUMP * (
+        jump or (switch and not is_kink) or (smooth and name in _STEPS)
+    )
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
