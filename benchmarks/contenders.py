@@ -124,7 +124,7 @@ def tandem(num_steps: int, in_parallel: bool, stored: bool = False) -> Run:
     import jaxmc
 
     chain = build("TandemQueues", (5, 150))
-    devices = jax.devices() if in_parallel else None
+    devices = jax.devices() if in_parallel and not stored else None
 
     def run(seed: int) -> tuple[int, float]:
         key = jax.random.key(seed)

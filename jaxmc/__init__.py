@@ -11,8 +11,8 @@ from ._methods.perfect import coupling_time, perfect_sample
 from ._methods.predict import choose_num_paths, predict, predict_long_run
 from ._methods.quantile import quantile
 from ._methods.regenerative import regenerative
-from ._methods.rewards import on_transition
 from ._methods.sandwich import sandwich
+from ._methods.shared.rewards import on_transition
 from ._methods.simulate import simulate
 from ._methods.stationary import stationary_distribution
 from ._methods.truncate import truncate

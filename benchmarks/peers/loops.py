@@ -125,7 +125,7 @@ def predict(seed: int, up: float, y: int, t: int, m: int, num_cycles: int) -> tu
     """Equation (3) of Tang, Glynn and Zheng, for the queue seen in tens."""
     np.random.seed(seed)
     futures, visits, steps, chunks = 0.0, 0, 0, 64
-    for _ in numba.prange(chunks):
+    for _chunk in numba.prange(chunks):
         due = np.zeros(t + 1, np.bool_)
         for _ in range(num_cycles // chunks):
             x, slot, owed, in_cycle = 0, 0, 0, True

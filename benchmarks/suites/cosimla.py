@@ -31,14 +31,15 @@ def main() -> None:
             )
 
     arrivals, services, scipy = (0.95, 0.5), (1.0, 1.0), "SciPy spsolve"
+    network, edge = ("JacksonNetwork", (arrivals, services, [[0, 0.4], [0, 0]])), "jaxmc, K = A"
     contenders = {
-        OURS: partial(
-            cosimla, "JacksonNetwork", (arrivals, services, [[0, 0.4], [0, 0]]), 446, None, 20
-        ),
+        OURS: partial(cosimla, *network, 446, None, 20),
+        edge: partial(cosimla, *network, 446, 446, 20),
         scipy: partial(peer, "sparse_solve", "mean_jobs", arrivals, services, 0.4, 446),
     }
     results = race("Two stations, 100,128 states (exact mean 26.3333)", contenders, rounds=5)
     compare_times(results, OURS, scipy, 0.5)
+    compare_times(results, edge, scipy, 0.5)
     print(f"- under 4 GB: {met(results[OURS].peak_bytes < 4e9)}")
     _gain_over_regeneration()
 

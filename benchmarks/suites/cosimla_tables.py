@@ -32,7 +32,7 @@ VARIANCES = {
     (9, 0): 0.000756, (10, 0): 6.59e-07, (11, 0): 0.407, (12, 60): 0.00845, (12, 100): 0.0189,
 }  # fmt: skip
 # Keys, and seconds, for a row with a known variance and for any other.
-LONG, SHORT = (1000, 45.0), (100, 0.3)
+LONG, SHORT = (1000, 60.0), (100, 0.3)
 
 
 def main() -> None:
@@ -53,8 +53,8 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
 
     import jaxmc
     from jaxmc._engine.devices import Placement
-    from jaxmc._methods.averaging import Averaging
-    from jaxmc._methods.excursions import simulate_excursions
+    from jaxmc._methods.beyond.excursions import simulate_excursions
+    from jaxmc._methods.shared.averaging import Averaging
 
     chances = slotted(*loads)
     model = (

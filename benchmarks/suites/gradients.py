@@ -88,9 +88,7 @@ def _beside_differences() -> None:
         "regenerative": jax.grad(by_cycles, 1),
         "cosimla, 150 states": jax.grad(by_cosimla, 1),
     }
-    print(
-        f"\n## M/M/1 at load 0.9: the derivative in the arrival rate (exact {exact:.0f}), {KEYS} keys\n"
-    )
+    print(f"\n## M/M/1 at load 0.9: slope in the arrival rate (exact {exact:.0f}), {KEYS} keys\n")
     print("| | mean | variance | ms | variance times seconds |\n|---|--:|--:|--:|--:|")
     costs = []
     for name, method in methods.items():
@@ -101,10 +99,9 @@ def _beside_differences() -> None:
         seconds, variance = (time.perf_counter() - began) / KEYS, slopes.var(ddof=1)
         costs.append(variance * seconds)
         print(
-            f"| {name} | {slopes.mean():.6g} | {variance:.2g} | {1e3 * seconds:.1f} | {costs[-1]:.2g} |",
+            f"| {name} | {slopes.mean():.6g} | {variance:.2g} | {1e3 * seconds:.1f} | "
+            f"{costs[-1]:.2g} |",
             flush=True,
         )
     gain = min(costs[:2]) / costs[-1]
-    print(
-        f"\n- cosimla beats the better differences {gain:.2g} times (target 100: {met(gain >= 100)})"
-    )
+    print(f"\n- cosimla over the better differences: {gain:.2g} (target 100: {met(gain >= 100)})")

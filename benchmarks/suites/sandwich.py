@@ -29,6 +29,7 @@ def main() -> None:
     compare(results, ours, own, 2)
     growth = results[ours].peak_bytes / results[short].peak_bytes
     print(f"- eight times the steps: {growth:.3f} times the memory ({met(growth < 1.05)})")
+    ours = "sandwich, 1 device"
     results = race(
         "Storing 2^24 steps",
         {ours: partial(tandem, 2**24, True, True), own: partial(tandem, 2**24, False, True)},

@@ -12,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from . import events, states
 from .types import State
 
+# Sojourn times draw from their own branch of the key, which leaves the states unchanged.
+_SOJOURN_BRANCH = 0x736F6A6F
+
 
 class Chain(eqx.Module):
     """A Markov chain, given by a pure sampler of one transition.
@@ -192,6 +195,15 @@ def checked_holding_time(model: Chain, state: State) -> Float[Array, ""]:
             f"of shape {time.shape}."
         )
     return jnp.where(time >= 0, time, jnp.nan)
+
+
+def sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:
+    """The time spent in `state` on the step that has this key."""
+    mean = checked_holding_time(model, state)
+    if not isinstance(model, CTMC):
+        return mean
+    uniform = events.open_uniform(jax.random.fold_in(key, _SOJOURN_BRANCH), mean.dtype)
+    return mean * -jnp.log(uniform)
 
 
 def event_table(model: EventChain, state: State) -> tuple[State, Float[Array, " events"]]:

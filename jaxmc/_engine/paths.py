@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core.chain import Chain, checked_step
-from .._core.counts import Count
 from .._core.types import State
 from . import streams
 from .devices import Placement
@@ -62,25 +61,40 @@ def record_pieces(
     key: PRNGKeyArray,
     model: Chain,
     starts: State,
-    offsets: Count,
     length: int,
+    num_steps: int,
 ) -> State:
-    """The `length` states after each start, from its offset on: (pieces, length, ...)."""
-    count = len(offsets.low)
+    """The path whose states at the multiples of `length` are `starts`, all pieces at once.
 
-    def work(numbers: Array, key: Array, model: Chain, starts: State, offsets: Count) -> State:
-        first, counter = jax.tree.map(lambda x: x[numbers], ((starts,), offsets))
+    Blocks go straight to their place in the result. One that runs past its piece writes
+    what the next piece does.
+    """
+    count = len(jax.tree.leaves(starts)[0])
+    path = jax.tree.map(lambda x: lax.broadcast(x[0], [num_steps + 1]), starts)
+    if not num_steps:
+        return path
 
-        def step(key: Array, x: PyTree) -> PyTree:
-            return (checked_step(model, key, x[0]),)
+    def step(key: PRNGKeyArray, carry: PyTree) -> PyTree:
+        return (checked_step(model, key, carry[0]),)
 
-        kernel = Kernel(step, streams.root_cipher(key), first, placement.on_cpu)
-        rows = kernel.block_length(min(block_rows(count), 1 << (length - 1).bit_length()))
+    kernel = Kernel(step, streams.root_cipher(key), (starts,), placement.on_cpu)
+    rows = kernel.block_length(min(block_rows(count), 1 << length.bit_length() - 1))
+    blocks, offsets = -(-length // rows), jnp.arange(count, dtype=jnp.int32) * length
 
-        def block(carry: PyTree, index: Array) -> tuple[PyTree, State]:
-            return kernel.record(counter.plus(index * rows), carry, rows)
+    def block(index: Array, loop: PyTree) -> PyTree:
+        # Blocks that would pass the end are dropped, and one more turn fills the gap.
+        states, path = loop
+        is_last, tail = index == blocks, num_steps - rows
+        states = jax.tree.map(lambda x, y: jnp.where(is_last, y[tail], x), states, path)
+        places = jnp.where(is_last, tail, offsets + index * rows)
+        counter = streams.first_counter(0 * places).plus(places)
+        (states,), history = kernel.record(counter, (states,), rows)
+        return states, jax.tree.map(lambda x, y: _write_windows(x, places + 1, y), path, history)
 
-        _, history = lax.scan(block, first, jnp.arange(-(-length // rows), dtype=jnp.int32))
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:length].swapaxes(0, 1), history)
+    return lax.fori_loop(0, jnp.int32(blocks + 1), block, (starts, path))[1]
 
-    return placement.spread(work, count, key, model, starts, offsets)
+
+def _write_windows(path: Array, firsts: Array, history: Array) -> Array:
+    windows = history.swapaxes(0, 1)
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, windows.ndim)), (), (0,))
+    return lax.scatter(path, firsts[:, None], windows, numbers, mode="drop")

@@ -39,10 +39,13 @@ class Factors(eqx.Module):
             visits = _apply(rates, level.down, times)
             returns = _apply(rates, _flipped(level.from_below), visits.T).T
             escape = _row_sums(rates, level.out, width) + product(visits, escape)
-            leaks = escape + _row_sums(rates, level.up, width) + (level.states == len(layout.level))
+            is_padding = level.states == len(layout.level)
+            leaks = escape + _row_sums(rates, level.up, width) + is_padding
             within = level.within
             times = occupancy(
-                returns.at[within.sources, within.targets].add(rates[within.events]), leaks
+                returns.at[within.sources, within.targets].add(rates[within.events]),
+                leaks,
+                jnp.sum(~is_padding),
             )
             return (times, escape), times
 

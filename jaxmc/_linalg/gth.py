@@ -6,16 +6,19 @@ those that return. Every entry of the result thus keeps its relative accuracy.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 PANEL = 32
 
 
-def occupancy(rates: Float[Array, "n n"], leaks: Float[Array, " n"]) -> Float[Array, "n n"]:
+def occupancy(
+    rates: Float[Array, "n n"], leaks: Float[Array, " n"], used: Int[Array, ""] | None = None
+) -> Float[Array, "n n"]:
     """The mean time spent in state j, from state i, before leaking away.
 
     That is the inverse of `diag(leaks + rates.sum(1)) - rates`; the diagonal of `rates`
-    is ignored. Above `PANEL`, the size must be a multiple of it.
+    is ignored. Above `PANEL`, the size must be a multiple of it. States from `used`
+    on are padding, whose entries in the result mean nothing.
     """
     size = len(leaks)
     if size <= PANEL:
@@ -37,7 +40,11 @@ def occupancy(rates: Float[Array, "n n"], leaks: Float[Array, " n"]) -> Float[Ar
         leaks = leaks + product(columns, product(inverse, own_leaks))
         return lax.dynamic_update_slice_in_dim(table, rows, first, 0), leaks
 
-    return lax.fori_loop(0, size // PANEL, eliminate, (rates, leaks))[0]
+    def unless_padding(panel: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.cond(panel * PANEL < used, eliminate, lambda _, both: both, panel, both)
+
+    step = eliminate if used is None or size <= 4 * PANEL else unless_padding
+    return lax.fori_loop(0, size // PANEL, step, (rates, leaks))[0]
 
 
 def _by_states(rates: Array, leaks: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The estimators, one to a file, and the few pieces they share."""
+"""The methods, one to a file. The packages beside them hold their parts."""

@@ -21,10 +21,10 @@ from .._engine.functions import TracedFunction
 from .._engine.lanes import run_steps
 from ..stats import _diagnostics
 from ..stats._ratio import Transform, ratio_estimate
-from .averaging import Averaging
-from .chains import Chains, chain_starts
-from .failures import checked
-from .rewards import trace_transform
+from .shared.averaging import Averaging
+from .shared.chains import Chains, chain_starts
+from .shared.failures import checked
+from .shared.rewards import trace_transform
 
 # Batches are cut into at least this many segments a chain, in which to look for a trend.
 _SEGMENTS = 32

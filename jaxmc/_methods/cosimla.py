@@ -22,11 +22,11 @@ from .._engine.sums import Totals
 from .._linalg.blocks import Factors
 from .._linalg.explore import check_listable
 from ..stats._errors import error_of_sum, with_rounding
-from .averaging import Averaging, one_start
-from .cosimla_algebra import GROUPS, solve
-from .excursions import allocate, no_excursions, simulate_excursions
-from .failures import Problem
-from .rewards import flatten, trace_predicate, trace_reward_rate, unflatten
+from .beyond.algebra import GROUPS, solve
+from .beyond.excursions import allocate, no_excursions, simulate_excursions
+from .shared.averaging import Averaging, one_start
+from .shared.failures import Problem
+from .shared.rewards import flatten, trace_predicate, trace_reward_rate, unflatten
 from .truncate import STALE, Truncation, check_fit, evaluate, truncate
 
 # Paths run in rounds of at most this many, each solved apart, which bounds the memory.

@@ -18,9 +18,9 @@ from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from ..stats._errors import error_of_influences, rounding, with_rounding
 from . import cosimla, regenerative
-from .averaging import Averaging
-from .failures import checked
-from .rewards import flatten, unflatten
+from .shared.averaging import Averaging
+from .shared.failures import checked
+from .shared.rewards import flatten, unflatten
 
 
 def gradient(

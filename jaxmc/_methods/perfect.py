@@ -21,9 +21,9 @@ from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.jobs import Job, Tally, repeat
 from ..stats._ratio import ratio_estimate
-from .averaging import Averaging, always, diagnose_path, one_start
-from .failures import checked
-from .pairs import CROSSED, Pair, Pairs
+from .coupling.pairs import CROSSED, Pair, Pairs
+from .shared.averaging import Averaging, always, diagnose_path, one_start
+from .shared.failures import checked
 
 _MAX_STEPS = 2**22
 # The past is made of stretches of this many steps, each with its own part of the stream.

@@ -23,20 +23,20 @@ from .._engine.devices import Placement
 from .._engine.jobs import Tally
 from .._engine.recorder import block_rows
 from ..stats._ratio import ratio_estimate
-from .averaging import Averaging, always, one_start
-from .chains import Blocks, Chains, chain_starts, longest_block, warm_up
-from .exposure import expose
-from .failures import checked
-from .forecast import MainPath, gather_sums
-from .futures import step_bits
-from .questions import Form, Question, ask
-from .regenerative import find_cycles, share_out, starts_at_random
-from .rewards import unflatten
-from .scored_questions import ScoredQuestion
-from .visits import PILOT_PATHS
+from .forecasts.futures import step_bits
+from .forecasts.main_path import MainPath, gather_sums
+from .forecasts.pilot import best_num_paths
+from .forecasts.questions import Form, Question, ask
+from .forecasts.scored import ScoredQuestion
+from .forecasts.visits import PILOT_PATHS
+from .shared.averaging import Averaging, always, one_start
+from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
+from .shared.cycles import find_cycles, share_out, starts_at_random
+from .shared.failures import checked
+from .shared.rewards import unflatten
+from .slopes.exposure import expose
 
 _FEW_CYCLES, _FEW_BATCHES = 30, 10
-_MAX_PATHS = 1000
 
 
 def predict(
@@ -265,27 +265,11 @@ def _estimate(tally: Tally, question: Question, form: Form) -> tuple[Estimate, S
 def _pilot(
     placement: Placement, key: PRNGKeyArray, job: MainPath, form: Form, cap: Int[Array, ""]
 ) -> tuple[Estimate, State]:
-    """The main path and two side paths give the variance for any number of paths."""
     tally = gather_sums(placement, jax.random.split(key), job, block_rows(len(job.quotas)), cap)
     estimate, state = _estimate(tally, job.question, form)
-    futures, visits, side_steps = jax.tree.map(lambda x: x[:, 0], tally.totals)
-    weights = visits[:, :, None, None, None]
-    residuals = futures - weights * futures.sum(0).mean(1, keepdims=True) / weights.sum(0)
-    main, first, second = jnp.moveaxis(residuals, 2, 0)
-    shared = jnp.maximum(jnp.mean(first * second, 0), 0)
-    own = jnp.mean((first - second) ** 2, 0) / 2
-
-    sides = jnp.arange(_MAX_PATHS, dtype=float)[:, None, None, None]
-    variances = (
-        jnp.mean(main**2, 0)
-        + sides * (jnp.mean(main * (first + second), 0) + own)
-        + sides**2 * shared
-    )
-    relative = jnp.nan_to_num(variances / (sides + 1) ** 2 / variances[0], nan=1).mean((1, 2, 3))
-    fresh = PILOT_PATHS - 1 + chain.defines(job.question.model, "holding_time")
-    each = side_steps.sum() / fresh
-    work = tally.steps.total().to_float() + each * (sides.ravel() + fresh - (PILOT_PATHS - 1))
-    return with_status(estimate, estimate.status, best=1 + jnp.argmin(relative * work)), state
+    return with_status(
+        estimate, estimate.status, best=best_num_paths(tally, job.question.model)
+    ), state
 
 
 def _checked(

@@ -28,11 +28,11 @@ from ..stats._quantiles import (
     pooled_estimate,
     ranks_of,
 )
-from .averaging import Averaging, always, diagnose_path, lane_start
-from .chains import Blocks, Chains, chain_starts, longest_block, warm_up
-from .failures import checked
-from .rewards import flatten, has_transitions, trace_reward, unflatten
-from .selection import Replay, Selection, count_type, select
+from .ranks.selection import Replay, Selection, count_type, select
+from .shared.averaging import Averaging, always, diagnose_path, lane_start
+from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
+from .shared.failures import checked
+from .shared.rewards import flatten, has_transitions, trace_reward, unflatten
 
 _MAX_CELLS, _MAX_BINS = 2**20, 2**16
 _MIN_BINS, _MIN_POOLED_BINS = 2**8, 2**13

@@ -1,30 +1,28 @@
 """The regenerative method: the long-run mean is E[Y] / E[tau] over i.i.d. cycles."""
 
-from typing import Any, final
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._core import chain, states
+from .._core import chain
 from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_choice, check_count, check_key
-from .._core.counts import even_parts
 from .._core.estimate import Estimate, value_alone_differentiable, with_status
 from .._core.status import Status, first_failure
 from .._core.types import Devices, Reward, State
-from .._engine import streams
 from .._engine.devices import Placement
 from .._engine.functions import TracedFunction
 from .._engine.jobs import Job, Tally
 from .._engine.lanes import run_cycles
 from ..stats._ratio import METHODS, Transform, ratio_estimate, ratio_influences
-from .averaging import Averaging, one_start
-from .failures import Problem
-from .rewards import trace_predicate, trace_transform
-from .scores import DERIVATIVES, differentiable
+from .shared.averaging import Averaging, one_start
+from .shared.cycles import find_cycles, share_out, starts_at_random
+from .shared.failures import Problem
+from .shared.rewards import trace_transform
+from .slopes.scores import DERIVATIVES, differentiable
 
 
 def regenerative(
@@ -147,39 +145,3 @@ def _regenerative(
     )
     influences = ratio_influences(above, below, transform) if with_influences else None
     return value_alone_differentiable(estimate), influences, state
-
-
-def starts_at_random(ends_cycle: Any) -> bool:
-    """Whether cycles end by a test, and so need not all start in one state."""
-    return not isinstance(ends_cycle, _ReturnsTo)
-
-
-def share_out(num_cycles: int, num_lanes: int | None, placement: Placement) -> np.ndarray:
-    """Each lane's number of cycles."""
-    lanes = placement.default_lanes if num_lanes is None else num_lanes
-    lanes = min(check_count("num_lanes", lanes, 2, streams.MAX_LANES), num_cycles)
-    return even_parts(check_count("num_cycles", num_cycles, 2, lanes * INT32_ROOM), lanes)
-
-
-@final
-class _ReturnsTo(eqx.Module):
-    state: State
-
-    def __call__(self, _: State, next_state: State) -> Bool[Array, ""]:
-        return states.equal(next_state, self.state)
-
-
-def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, eqx.Module, bool]:
-    """The first state, the test that ends a cycle, and whether the start is delayed."""
-    first = chain.start_state(model, start)
-    if regeneration is None and chain.defines(model, "regenerates"):
-        regeneration = model.regenerates
-    if regeneration is None:
-        return first, _ReturnsTo(first), False
-    if not callable(regeneration):
-        state = states.given_state("regeneration", regeneration, first)
-        return state if start is None else first, _ReturnsTo(state), start is not None
-
-    hint = " To regenerate at one state, pass that state."
-    test = trace_predicate("regeneration", regeneration, hint, state=first, next_state=first)
-    return first, test, True

@@ -19,10 +19,10 @@ from .._engine import streams
 from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.paths import record_pieces
-from .averaging import Averaging, always, one_start
-from .failures import checked
-from .intervals import POLICIES, Plan, settle_intervals
-from .pairs import CROSSED
+from .coupling.intervals import POLICIES, Plan, settle_intervals
+from .coupling.pairs import CROSSED
+from .shared.averaging import Averaging, always, one_start
+from .shared.failures import checked
 
 # Shorter intervals than this seldom see their bounds meet.
 _SHORTEST = 4096
@@ -144,20 +144,12 @@ def _sandwich(
         mean = jax.tree.map(jnp.divide, *totals.fraction(plan.lengths.astype(float).sum()))
         mean = jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), mean)
     else:
-        length = max(-(-stored // count), 1)
-        pieces = record_pieces(placement, key, walk.model, board.lower, plan.offsets, length)
+        length = -(-stored // count)
+        path = record_pieces(placement, key, walk.model, board.lower, length, stored)
         # Each piece must end where the next was thought to start. That certifies the path.
-        joined = jax.vmap(states.equal)(
-            jax.tree.map(lambda x: x[:-1, -1], pieces), jax.tree.map(lambda x: x[1:], board.lower)
-        )
-        status = first_failure(
-            status, flag(jnp.any(~joined & (plan.lengths[1:] > 0)), Status.BOUNDS_CROSSED)
-        )
-        path = jax.tree.map(
-            lambda first, x: jnp.concatenate([first[None], lax.collapse(x, 0, 2)[:stored]]),
-            start,
-            pieces,
-        )
+        reached = jax.tree.map(lambda x: x[plan.offsets.low], path)
+        missed = ~jax.vmap(states.equal)(reached, board.lower) & (plan.lengths > 0)
+        status = first_failure(status, flag(jnp.any(missed), Status.BOUNDS_CROSSED))
         final, work = jax.tree.map(lambda x: x[-1], path), work.plus(stored)
     coupling = board.coupling.at[0].set(0)
     return Sandwich(path, mean, final, rounds, coupling, status, work), state

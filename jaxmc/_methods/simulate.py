@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Real
 
-from .._core import chain, events, states
-from .._core.chain import CTMC, Chain
+from .._core import chain, states
+from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_count, check_key
 from .._core.status import Outcome, Status, first_failure, flag
 from .._core.types import Devices, State
@@ -16,11 +16,8 @@ from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.paths import record_path
 from .._engine.sums import Totals
-from .averaging import diagnose_path
-from .failures import checked
-
-# Sojourn times draw from their own branch of the key, which leaves the states unchanged.
-_SOJOURN_BRANCH = 0x736F6A6F
+from .shared.averaging import diagnose_path
+from .shared.failures import checked
 
 
 @final
@@ -84,7 +81,7 @@ def _simulate(
     def step(key: PRNGKeyArray, carry: PyTree) -> PyTree:
         state, clock, time = carry
         if is_timed:
-            clock = clock.plus(sojourn(key, model, state))
+            clock = clock.plus(chain.sojourn(key, model, state))
             time = jnp.maximum(time, clock.rounded)
         return chain.checked_step(model, key, state), clock, time
 
@@ -101,12 +98,3 @@ def _simulate(
     if times is not None:
         times = jnp.where(status == Status.OK, times, jnp.nan)
     return Path(visited, status, times), last
-
-
-def sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:
-    """The time spent in `state` on the step that has this key."""
-    mean = chain.checked_holding_time(model, state)
-    if not isinstance(model, CTMC):
-        return mean
-    uniform = events.open_uniform(jax.random.fold_in(key, _SOJOURN_BRANCH), mean.dtype)
-    return mean * -jnp.log(uniform)

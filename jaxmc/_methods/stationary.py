@@ -19,8 +19,8 @@ from .._linalg.coding import decode
 from .._linalg.edges import Edges, closed_classes, periods
 from .._linalg.explore import Explorer, check_listable, concrete, event_rates
 from .._linalg.long_run import arranged_law, dense_law, long_run_law
-from .failures import explained
-from .rewards import map_reward, weighted_sum
+from .shared.failures import explained
+from .shared.rewards import map_reward, weighted_sum
 from .truncate import MAX_STATES, STALE, Truncation, check_fit, evaluate
 
 _MAX_DENSE = 2048

@@ -21,7 +21,7 @@ from .._linalg.coding import Lookup, decode
 from .._linalg.edges import closed_classes
 from .._linalg.explore import Explorer, Graph, check_listable, concrete, event_rates
 from .._linalg.layout import Layout, TooWide, arrange
-from .rewards import trace_predicate
+from .shared.rewards import trace_predicate
 
 MAX_STATES = 500_000
 STALE = (

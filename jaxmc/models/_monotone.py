@@ -96,17 +96,26 @@ class Uniformized(DTMC):
     """
 
     model: CTMC
-    max_rates: Float[Array, " events"]
+    # The given rates, or else a state where each event is fastest. Rates found from those
+    # follow the model's parameters as an optimiser moves them.
+    _max_rates: Float[Array, " events"] | None
+    _peaks: State | None
 
     def __init__(self, model: CTMC, max_rates: Any = None):
         if not isinstance(model, CTMC):
             raise TypeError(f"Only a jaxmc.CTMC can be uniformised, not {type(model).__name__}.")
         self.model = model
         if max_rates is None:
-            self.max_rates = _greatest_rates(model)
+            self._max_rates, self._peaks = None, _fastest_states(model)
         else:
             shape = chain.event_table(model, chain.start_state(model, None))[1].shape
-            self.max_rates = check.rate("max_rates", max_rates, shape)
+            self._max_rates, self._peaks = check.rate("max_rates", max_rates, shape), None
+
+    @property
+    def max_rates(self) -> Float[Array, " events"]:
+        if self._max_rates is not None:
+            return self._max_rates
+        return jnp.diagonal(_rates_in(self.model, self._peaks))
 
     @property
     def rate(self) -> Float[Array, ""]:
@@ -144,7 +153,11 @@ class Uniformized(DTMC):
         return next_states, rates, jnp.all((rates >= 0) & (rates <= ceiling))
 
 
-def _greatest_rates(model: CTMC) -> Float[Array, " events"]:
+def _rates_in(model: CTMC, stacked: State) -> Float[Array, "states events"]:
+    return jax.vmap(lambda state: chain.event_table(model, state)[1])(stacked)
+
+
+def _fastest_states(model: CTMC) -> State:
     bounds = checked_bounds(model, "Uniformized", ", or pass max_rates")
     candidates = jax.tree.map(lambda *x: jnp.stack(x), *bounds)
     if not is_traced(bounds) and all(x.dtype.kind in "iub" for x in jax.tree.leaves(bounds)):
@@ -153,6 +166,5 @@ def _greatest_rates(model: CTMC) -> Float[Array, " events"]:
         if min(extents) > 0 and math.prod(extents) <= _MAX_SEARCH:
             box = np.indices(extents).reshape(len(extents), -1).T + np.asarray(low)
             candidates = jax.vmap(unflatten)(jnp.asarray(box, low.dtype))
-    return jnp.nanmax(
-        jax.vmap(lambda state: chain.event_table(model, state)[1])(candidates), axis=0
-    )
+    fastest = jnp.nanargmax(_rates_in(model, candidates), axis=0)
+    return jax.tree.map(lambda x: x[fastest], candidates)

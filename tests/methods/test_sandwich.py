@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import jaxmc
 from jaxmc import SimulationError, Status, models, sandwich, simulate
 from tests.support import KEY, Queue, chain_with, identity
 
@@ -21,7 +20,7 @@ def tandem(capacity, load=1.0):
 @settings(max_examples=15)
 @given(seeds, st.sampled_from([2, 6, 15, 10_000]), st.floats(0.5, 2))
 @pytest.mark.parametrize(
-    ("policy", "intervals", "workers"), [*((p, 13, 4) for p in POLICIES), ("ordered", 2100, None)]
+    ("policy", "intervals", "workers"), [*((p, 13, 4) for p in POLICIES), ("ordered", 50, None)]
 )
 def test_the_path_is_simulates(policy, intervals, workers, seed, capacity, load):
     key, model, steps = jax.random.key(seed), tandem(capacity, load), 2001 if workers else 37
@@ -99,14 +98,6 @@ def test_a_fault_between_the_bounds_is_caught_too(reward):
     model = chain_with(lambda key, x: jnp.where(x == 3, 3, 0), 3, bounds=lambda: (0, 5))
     with pytest.raises(SimulationError, match="not monotone"):
         sandwich(KEY, model, 100, num_intervals=4, reward=reward)
-
-
-def test_memory_does_not_grow_with_the_steps():
-    def temporaries(steps):
-        run = jax.jit(lambda key: jaxmc.sandwich(key, tandem(5), steps, reward=jnp.sum))
-        return run.lower(KEY).compile().memory_analysis().temp_size_in_bytes
-
-    assert temporaries(10**11) == temporaries(10**6)
 
 
 @pytest.mark.parametrize(

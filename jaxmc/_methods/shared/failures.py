@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from .._core import chain, states
-from .._core.checks import is_traced
-from .._core.estimate import Estimate
-from .._core.status import Outcome, SimulationError, Status
-from .._core.types import State
-from .._engine.compile import call_compiled
-from .._engine.devices import Placement
+from ..._core import chain, states
+from ..._core.checks import is_traced
+from ..._core.estimate import Estimate
+from ..._core.status import Outcome, SimulationError, Status
+from ..._core.types import State
+from ..._engine.compile import call_compiled
+from ..._engine.devices import Placement
 from .averaging import Averaging
 
 T = TypeVar("T", bound=Outcome)

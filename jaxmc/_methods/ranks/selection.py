@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
-from .._core.counts import Count
-from .._core.status import Status, first_failure, flag
-from .._core.types import State
-from .._engine.devices import Placement
-from .._engine.jobs import Job, Tally, repeat
-from .._engine.marks import for_marked, pack
-from .._engine.recorder import Recorder
-from .._engine.sums import Totals
-from .chains import Blocks
+from ..._core.counts import Count
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import State
+from ..._engine.devices import Placement
+from ..._engine.jobs import Job, Tally, repeat
+from ..._engine.marks import for_marked, pack
+from ..._engine.recorder import Recorder
+from ..._engine.sums import Totals
+from ..shared.chains import Blocks
 from .histograms import Fine, Grid, even_bin, find
 
 # Each pass narrows the bounds at least 256-fold, which gets through any float64.

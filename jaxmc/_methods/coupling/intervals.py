@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .._core import states
-from .._core.counts import Count
-from .._core.order import in_order
-from .._core.status import Status, first_failure, flag
-from .._core.types import State
-from .._engine.devices import Placement
-from .._engine.jobs import Tally, repeat, start_lanes
-from .._engine.sums import Totals
-from .averaging import Averaging
+from ..._core import states
+from ..._core.counts import Count
+from ..._core.order import in_order
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import State
+from ..._engine.devices import Placement
+from ..._engine.jobs import Tally, repeat, start_lanes
+from ..._engine.sums import Totals
+from ..shared.averaging import Averaging
 from .pairs import Pair, Pairs
 
 POLICIES = ("ordered", "balanced", "fixed", "one_bound")

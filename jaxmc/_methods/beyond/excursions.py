@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core import chain
-from .._core.chain import Chain
-from .._core.counts import Count
-from .._core.types import State
-from .._engine.backlog import run_paths
-from .._engine.devices import Placement
-from .._engine.jobs import Job, Tally
-from .._linalg.coding import Lookup, encode
-from .averaging import Averaging
-from .rewards import flatten
-from .scores import differentiable
+from ..._core import chain
+from ..._core.chain import Chain
+from ..._core.counts import Count
+from ..._core.types import State
+from ..._engine.backlog import run_paths
+from ..._engine.devices import Placement
+from ..._engine.jobs import Job, Tally
+from ..._linalg.coding import Lookup, encode
+from ..shared.averaging import Averaging
+from ..shared.rewards import flatten
+from ..slopes.scores import differentiable
 
 # A pilot's variance or cost at one exit is shrunk as if this many average paths joined it.
 _SHRINKAGE = 10

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core import chain
-from .._core.chain import CTMC
-from .._core.types import State
-from .._engine.derivatives import Varied
+from ..._core import chain
+from ..._core.chain import CTMC
+from ..._core.types import State
+from ..._engine.derivatives import Varied
+from ..slopes.scores import check_likelihood, check_smooth
 from .questions import Question
-from .scores import check_likelihood, check_smooth
 
 
 @final

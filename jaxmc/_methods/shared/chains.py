@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._core import chain, states
-from .._core.chain import Chain
-from .._core.checks import INT32_ROOM, check_count
-from .._core.counts import Count, even_parts
-from .._core.types import State
-from .._engine import streams
-from .._engine.devices import Placement
-from .._engine.lanes import run_steps
+from ..._core import chain, states
+from ..._core.chain import Chain
+from ..._core.checks import INT32_ROOM, check_count
+from ..._core.counts import Count, even_parts
+from ..._core.types import State
+from ..._engine import streams
+from ..._engine.devices import Placement
+from ..._engine.lanes import run_steps
 from .averaging import Averaging
 
 BATCHES = 32

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._core import chain
-from .._core.chain import CTMC, DTMC, Chain, EventChain
-from .._core.checks import is_traced
-from .._core.types import State
-from .._engine.functions import TracedFunction
-from .._engine.streams import example_key
+from ..._core import chain
+from ..._core.chain import CTMC, DTMC, Chain, EventChain
+from ..._core.checks import is_traced
+from ..._core.types import State
+from ..._engine.functions import TracedFunction
+from ..._engine.streams import example_key
 
 
 def expose(model: Chain, like: State) -> Chain:

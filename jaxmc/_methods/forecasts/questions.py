@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
-from .._core import chain, states
-from .._core.chain import Chain
-from .._core.checks import check_count, is_traced
-from .._core.types import State
-from .._engine.functions import TracedFunction
+from ..._core import chain, states
+from ..._core.chain import Chain
+from ..._core.checks import check_count, is_traced
+from ..._core.types import State
+from ..._engine.functions import TracedFunction
+from ..shared.rewards import as_floats, check_function, flatten
 from .futures import step_bits
-from .rewards import as_floats, check_function, flatten
 
 _MAX_PATHS = 2**16
 

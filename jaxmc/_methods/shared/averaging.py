@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core import chain, states
-from .._core.chain import Chain
-from .._core.status import Status, first_failure, flag
-from .._core.types import Reward, State
-from .._engine.functions import TracedFunction
-from .._engine.jobs import Job
-from ..stats._ratio import align
+from ..._core import chain, states
+from ..._core.chain import Chain
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import Reward, State
+from ..._engine.functions import TracedFunction
+from ..._engine.jobs import Job
+from ...stats._ratio import align
 from .rewards import has_transitions, trace_reward
 
 

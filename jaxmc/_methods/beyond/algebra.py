@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._linalg.blocks import Factors
-from .._linalg.circuit import Circuit, Returns
-from ..stats._errors import Error, rounding, stratified_error
+from ..._linalg.blocks import Factors
+from ..._linalg.circuit import Circuit, Returns
+from ...stats._errors import Error, rounding, stratified_error
 from .excursions import Excursions, best_shares
 
 GROUPS = 256

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .._core import states
-from .._core.counts import Count
-from .._core.order import in_order
-from .._core.status import Status, first_failure, flag
-from .._core.types import State
-from .._engine import streams
-from .._engine.devices import Placement
-from .._engine.jobs import diagnose_lanes, start_lanes
-from .._engine.kernel import Kernel
-from .._engine.sums import longest_block
-from .averaging import Averaging, diagnose_path
+from ..._core import states
+from ..._core.counts import Count
+from ..._core.order import in_order
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import State
+from ..._engine import streams
+from ..._engine.devices import Placement
+from ..._engine.jobs import diagnose_lanes, start_lanes
+from ..._engine.kernel import Kernel
+from ..._engine.sums import longest_block
+from ..shared.averaging import Averaging, diagnose_path
 
 CROSSED = (
     "The paths from the bounds lost their order, near state {state}, so the model is not "

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._core import states
-from .._core.counts import Count
-from .._core.status import Status, first_failure, flag
-from .._core.types import State
-from .._engine.devices import Placement
-from .._engine.jobs import Job, Lanes, Tally, repeat
-from .._engine.marks import pack
-from .._engine.recorder import Recorder
-from .._engine.sums import Totals
-from .averaging import diagnose_path, lane_start
-from .chains import Blocks
+from ..._core import states
+from ..._core.counts import Count
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import State
+from ..._engine.devices import Placement
+from ..._engine.jobs import Job, Lanes, Tally, repeat
+from ..._engine.marks import pack
+from ..._engine.recorder import Recorder
+from ..._engine.sums import Totals
+from ..shared.averaging import diagnose_path, lane_start
+from ..shared.chains import Blocks
 from .questions import Question
 from .visits import Visitor
 

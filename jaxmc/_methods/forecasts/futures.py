@@ -7,18 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Real, UInt32
 
-from .._core import chain, events
-from .._core.chain import CTMC
-from .._core.counts import Count
-from .._core.states import select
-from .._core.status import Status, first_failure, flag
-from .._core.types import State
-from .._engine import streams
-from .._engine.devices import Placement
-from .._engine.kernel import Kernel
-from .._engine.sums import Totals
-from .averaging import diagnose_path
-from .simulate import sojourn
+from ..._core import chain, events
+from ..._core.chain import CTMC
+from ..._core.counts import Count
+from ..._core.states import select
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import State
+from ..._engine import streams
+from ..._engine.devices import Placement
+from ..._engine.kernel import Kernel
+from ..._engine.sums import Totals
+from ..shared.averaging import diagnose_path
 
 _BLOCK = 64
 # How many steps a timed path needs is unknown, so its blocks are shorter.
@@ -53,7 +52,7 @@ class Futures:
             if not self._timed:
                 position = question.step(key, position)
                 return (position, None), position, clock, is_first
-            stay = sojourn(key, model, question.state(position))
+            stay = chain.sojourn(key, model, question.state(position))
             mean = chain.checked_holding_time(model, question.state(position))
             position = question.weighted(position, stay / mean - 1)
             if not isinstance(model, CTMC):

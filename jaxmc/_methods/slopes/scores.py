@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .._core import chain
-from .._core.chain import Chain
-from .._core.types import State
-from .._engine.derivatives import Varied, with_jacobian
-from .._engine.jobs import Job, Tally
-from .averaging import Averaging, Gains
+from ..._core import chain
+from ..._core.chain import Chain
+from ..._core.types import State
+from ..._engine.derivatives import Varied, with_jacobian
+from ..._engine.jobs import Job, Tally
+from ..shared.averaging import Averaging, Gains
 from .exposure import expose
 from .smoothness import jumps
 

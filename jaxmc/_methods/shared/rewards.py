@@ -11,8 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.types import Reward, State
-from .._engine.functions import TracedFunction
+from ..._core.types import Reward, State
+from ..._engine.functions import TracedFunction
 
 
 @final

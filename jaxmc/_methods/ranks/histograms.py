@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Real
 
-from .._linalg.scaled import Scaled
+from ..._linalg.scaled import Scaled
 
 _OCTAVE_BITS = 4
 

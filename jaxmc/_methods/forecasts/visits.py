@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._core import chain, states
-from .._core.status import Status
-from .._core.types import State
-from .._engine.devices import Placement
-from .._engine.marks import for_marked
+from ..._core import chain, states
+from ..._core.status import Status
+from ..._core.types import State
+from ..._engine.devices import Placement
+from ..._engine.marks import for_marked
 from .futures import Futures
 from .questions import Question
 

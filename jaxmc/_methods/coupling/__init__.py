@@ -1,0 +1,1 @@
+"""The parts of `sandwich` and `perfect_sample`."""

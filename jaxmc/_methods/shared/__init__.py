@@ -1,0 +1,1 @@
+"""What several methods use: rewards, the averaging job, sizes and failures."""

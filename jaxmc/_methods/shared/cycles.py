@@ -1,0 +1,52 @@
+"""Where cycles end, and how they are shared among the lanes."""
+
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..._core import chain, states
+from ..._core.chain import Chain
+from ..._core.checks import INT32_ROOM, check_count
+from ..._core.counts import even_parts
+from ..._core.types import State
+from ..._engine import streams
+from ..._engine.devices import Placement
+from .rewards import trace_predicate
+
+
+def starts_at_random(ends_cycle: Any) -> bool:
+    """Whether cycles end by a test, and so need not all start in one state."""
+    return not isinstance(ends_cycle, _ReturnsTo)
+
+
+def share_out(num_cycles: int, num_lanes: int | None, placement: Placement) -> np.ndarray:
+    """Each lane's number of cycles."""
+    lanes = placement.default_lanes if num_lanes is None else num_lanes
+    lanes = min(check_count("num_lanes", lanes, 2, streams.MAX_LANES), num_cycles)
+    return even_parts(check_count("num_cycles", num_cycles, 2, lanes * INT32_ROOM), lanes)
+
+
+@final
+class _ReturnsTo(eqx.Module):
+    state: State
+
+    def __call__(self, _: State, next_state: State) -> Bool[Array, ""]:
+        return states.equal(next_state, self.state)
+
+
+def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, eqx.Module, bool]:
+    """The first state, the test that ends a cycle, and whether the start is delayed."""
+    first = chain.start_state(model, start)
+    if regeneration is None and chain.defines(model, "regenerates"):
+        regeneration = model.regenerates
+    if regeneration is None:
+        return first, _ReturnsTo(first), False
+    if not callable(regeneration):
+        state = states.given_state("regeneration", regeneration, first)
+        return state if start is None else first, _ReturnsTo(state), start is not None
+
+    hint = " To regenerate at one state, pass that state."
+    test = trace_predicate("regeneration", regeneration, hint, state=first, next_state=first)
+    return first, test, True

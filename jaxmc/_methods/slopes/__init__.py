@@ -1,0 +1,1 @@
+"""What lets a method be differentiated."""
