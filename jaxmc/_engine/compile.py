@@ -30,7 +30,7 @@ def call_compiled(core: Callable[..., T], placement: Placement, *arguments: Any)
     is_dynamic = [eqx.is_array(x) or isinstance(x, float | complex) for x in leaves]
     dynamic = [x if d else None for x, d in zip(leaves, is_dynamic, strict=True)]
     static = tuple(None if d else (type(x), x) for x, d in zip(leaves, is_dynamic, strict=True))
-    outermost = not (is_traced(dynamic) or _is_staging())
+    outermost = not (is_traced(dynamic) or is_staging())
     if outermost and placement.mesh is not None:
         # An earlier result may sit on other devices.
         everywhere = NamedSharding(placement.mesh, PartitionSpec())
@@ -39,7 +39,8 @@ def call_compiled(core: Callable[..., T], placement: Placement, *arguments: Any)
     return _jitted(core, outermost and placement.on_cpu)(structure, static, dynamic)
 
 
-def _is_staging() -> bool:
+def is_staging() -> bool:
+    """Whether the caller is being traced by `jit` or the like."""
     return is_traced(jax.lax.neg(np.float32(0)))
 
 

@@ -1,10 +1,12 @@
 """Lists the states that a model can reach, many at a time."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,7 +16,7 @@ from .._core.chain import CTMC, Chain, EventChain
 from .._core.checks import is_traced
 from .._core.status import SimulationError, Status
 from .._core.types import State
-from .._engine.compile import call_compiled
+from .._engine.compile import call_compiled, is_staging
 from .._engine.devices import Placement
 from .coding import check_integer, decode, encode
 from .edges import Edges
@@ -137,10 +139,10 @@ def _expand(
         state = decode(row, like)
         next_states, weights = chain.event_table(model, state)
         both = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), state, next_states)
-        admitted = jax.vmap(admits or (lambda _: True))(both)
+        admitted = jnp.ones(len(weights) + 1, bool) if admits is None else jax.vmap(admits)(both)
         return jax.vmap(encode)(both), admitted, weights, chain.valid_weights(model, weights)
 
-    return jax.vmap(expand)(rows)
+    return jax.lax.stop_gradient(jax.vmap(expand)(rows))
 
 
 def check_listable(model: Chain, method: str) -> EventChain:
@@ -151,6 +153,11 @@ def check_listable(model: Chain, method: str) -> EventChain:
             "Subclass jaxmc.DTMC or jaxmc.CTMC, or use regenerative or batch_means."
         )
     return model
+
+
+def on_host() -> AbstractContextManager:
+    """Computes with known values at once, even while the caller is being traced."""
+    return jax.core.eval_context() if is_staging() else nullcontext()
 
 
 def concrete(tree: Any, method: str) -> Any:

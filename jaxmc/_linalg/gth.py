@@ -40,10 +40,12 @@ def occupancy(
         leaks = leaks + product(columns, product(inverse, own_leaks))
         return lax.dynamic_update_slice_in_dim(table, rows, first, 0), leaks
 
-    def unless_padding(panel: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.cond(panel * PANEL < used, eliminate, lambda _, both: both, panel, both)
+    limit = size if used is None else used
 
-    step = eliminate if used is None or size <= 4 * PANEL else unless_padding
+    def unless_padding(panel: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.cond(panel * PANEL < limit, eliminate, lambda _, both: both, panel, both)
+
+    step = eliminate if size <= 4 * PANEL else unless_padding
     return lax.fori_loop(0, size // PANEL, step, (rates, leaks))[0]
 
 

@@ -61,14 +61,10 @@ def gradient(
             "COSIMLA."
         )
     chain.check_model(model)
+    method, prepare, size = cosimla.cosimla, cosimla.prepare, {"truncation": truncation}
     if truncation is None:
-        method, prepare, size = (
-            regenerative.regenerative,
-            regenerative.prepare,
-            {"num_cycles": num_cycles},
-        )
-    else:
-        method, prepare, size = cosimla.cosimla, cosimla.prepare, {"truncation": truncation}
+        method, prepare = regenerative.regenerative, regenerative.prepare
+        size = {"num_cycles": num_cycles}
     call = inspect.signature(method).bind(key, model, reward, devices=devices, **size, **options)
     call.apply_defaults()
     problem = prepare(**call.arguments)

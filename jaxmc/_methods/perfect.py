@@ -165,7 +165,8 @@ def _from_the_past(
     stretches: Array,
 ) -> Tally:
     """Run the bounds through the last `stretches` before time 0, which never change."""
-    pair = Pair.of(*_stacked(bounds, len(numbers)), 0 * numbers)
+    bottom, top = _stacked(bounds, len(numbers))
+    pair = Pair.of(bottom, top, 0 * numbers)
     runner = Pairs(placement, key, walk, pair, ordered=True)
     length = min(runner.length, _STRETCH)
     draws = (first_draw + numbers).astype(jnp.uint32)

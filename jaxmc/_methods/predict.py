@@ -137,13 +137,13 @@ def predict_long_run(
     key = check_key(key)
     chain.check_model(model)
     chains = Chains.of(num_steps, num_chains, num_batches, warmup)
-    walk = Averaging(model, chain_starts(model, start, chains.count), always, None)
-    question, form = ask(model, observe, observed, horizon, num_paths, target, chains.count)
+    walk = Averaging(model, chain_starts(model, start, chains.number), always, None)
+    question, form = ask(model, observe, observed, horizon, num_paths, target, chains.number)
     blocks = Blocks(Count.of(chains.steps), chains.batches)
-    rows = longest_block(chains, block_rows(chains.count))
+    rows = longest_block(chains, block_rows(chains.number))
     arguments = key, walk, question, form, chains.warmup, blocks, rows
     estimate, state = call_compiled(_long_run, Placement(devices), *arguments)
-    return _checked(estimate, state, question, chains.count, "batches", _FEW_BATCHES, "")
+    return _checked(estimate, state, question, chains.number, "batches", _FEW_BATCHES, "")
 
 
 def _by_cycles(
@@ -163,8 +163,12 @@ def _by_cycles(
     quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
     start, ends_cycle, delayed = find_cycles(model, start, regeneration)
 
-    def run(core: Callable[..., Any], *asked: Any) -> Estimate:
-        question, form = ask(model, *asked, len(quotas), is_pilot=core is _pilot)
+    def run(
+        core: Any, observe: Any, observed: Any, horizon: Any, paths: Any, target: Any
+    ) -> Estimate:
+        question, form = ask(
+            model, observe, observed, horizon, paths, target, len(quotas), core is _pilot
+        )
         job = MainPath(question, one_start(start), quotas, ends_cycle, delayed)
         estimate, state = call_compiled(core, placement, key, job, form, np.int32(cap))
         too_long = (

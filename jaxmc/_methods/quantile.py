@@ -97,12 +97,12 @@ def quantile(
     if not pooled and num_chains == 1:
         raise ValueError('An average needs at least two chains. Use method="pooled" for one.')
     chains = Chains.of(num_steps, num_chains, num_batches if pooled else 1, warmup)
-    each_pool = chains.steps * (chains.count if pooled else 1)
+    each_pool = chains.steps * (chains.number if pooled else 1)
     if each_pool > np.iinfo(count_type()).max:
         raise ValueError(
             f"Ranking {each_pool:,} outputs needs 64-bit counts. Enable jax_enable_x64."
         )
-    starts = chain_starts(model, start, chains.count)
+    starts = chain_starts(model, start, chains.number)
     like = jax.tree.map(lambda x: x[0], starts)
     traced = trace_reward("output", output, like)
     if weight is None and chain.defines(model, "holding_time") and not has_transitions(output):
@@ -111,7 +111,7 @@ def quantile(
     if weigh is not None and [x.shape for x in jax.tree.leaves(weigh.results)] != [()]:
         raise ValueError("weight must return one number. Call quantile once for each weight.")
 
-    width = sum(x.size for x in jax.tree.leaves(traced.results)) * (1 if pooled else chains.count)
+    width = sum(x.size for x in jax.tree.leaves(traced.results)) * (1 if pooled else chains.number)
     bins = _bins(each_pool, width, _MIN_POOLED_BINS if pooled else _MIN_BINS)
     estimate, state = call_compiled(
         _quantile,
@@ -121,10 +121,10 @@ def quantile(
         _Outputs(model, starts, traced, weigh),
         chains.warmup,
         Blocks(Count.of(chains.steps), chains.batches),
-        Count.of(chains.steps * chains.count),
+        Count.of(chains.steps * chains.number),
         levels,
         None if weigh is not None else ranks_of(levels, each_pool).astype(count_type()),
-        (pooled, longest_block(chains, block_rows(chains.count))),
+        (pooled, longest_block(chains, block_rows(chains.number))),
         (bins, _bins(each_pool // 64, width * levels.size, _MIN_BINS)),
     )
     return checked(estimate, model, state, _MESSAGES)

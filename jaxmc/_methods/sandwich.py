@@ -132,10 +132,9 @@ def _sandwich(
         jax.tree.map(lambda x, first: lax.broadcast(x, [count]).at[0].set(first), bound, start)
         for bound in (bottom, top)
     )
-    board, rounds, status, state = settle_intervals(placement, key, walk, lower, upper, plan)
-    if plan.policy != "one_bound":
-        outside = flag(~in_order(walk.model, bottom, start, top), Status.BOUNDS_CROSSED)
-        status = first_failure(outside, status)
+    board, rounds, fault, state = settle_intervals(placement, key, walk, lower, upper, plan)
+    outside = plan.policy != "one_bound" and ~in_order(walk.model, bottom, start, top)
+    status = first_failure(flag(outside, Status.BOUNDS_CROSSED), fault)
     last = jnp.maximum(jnp.sum(plan.lengths > 0) - 1, 0)
     final, work = jax.tree.map(lambda x: x[last], board.end), board.work.total()
     path = mean = None

@@ -5,7 +5,6 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -17,7 +16,7 @@ from .._core.status import SimulationError, Status
 from .._core.types import Reward, State
 from .._linalg.coding import decode
 from .._linalg.edges import Edges, closed_classes, periods
-from .._linalg.explore import Explorer, check_listable, concrete, event_rates
+from .._linalg.explore import Explorer, check_listable, concrete, event_rates, on_host
 from .._linalg.long_run import arranged_law, dense_law, long_run_law
 from .shared.failures import explained
 from .shared.rewards import map_reward, weighted_sum
@@ -95,7 +94,7 @@ def stationary_distribution(
     ):
         return _on_traced_matrix(model, chain.start_state(model, start))
     plain, start = concrete((model, start), "stationary_distribution")
-    with jax.core.eval_context():
+    with on_host():
         listing = _listed if matrix is None else _tabulated
         states, edges, first = listing(plain, chain.start_state(plain, start), cap)
     rates = _rates(model, states) if matrix is None else matrix[3]

@@ -6,7 +6,6 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -19,7 +18,7 @@ from .._core.types import State
 from .._linalg import sparse
 from .._linalg.coding import Lookup, decode
 from .._linalg.edges import closed_classes
-from .._linalg.explore import Explorer, Graph, check_listable, concrete, event_rates
+from .._linalg.explore import Explorer, Graph, check_listable, concrete, event_rates, on_host
 from .._linalg.layout import Layout, TooWide, arrange
 from .shared.rewards import trace_predicate
 
@@ -89,17 +88,16 @@ def truncate(
     """
     model = check_listable(model, "truncate")
     cap = check_count("max_states", max_states)
-    model, start = concrete((model, start), "truncate")
-    # A model whose values are known can be listed even while the caller is being traced.
-    with jax.core.eval_context():
-        start = chain.start_state(model, start)
+    plain, start = concrete((model, start), "truncate")
+    with on_host():
+        start = chain.start_state(plain, start)
     if callable(inside):
         admits = concrete(trace_predicate("inside", inside, state=start), "truncate")
         search = functools.partial(_admitted, admits=admits, cap=cap)
     else:
         search = functools.partial(_likeliest, count=check_count("inside", inside, maximum=cap))
-    with jax.core.eval_context():
-        return _build(search(model, start), start)
+    with on_host():
+        return _build(search(plain, start), start)
 
 
 def evaluate(

@@ -132,6 +132,16 @@ def test_the_exact_solution_against_finite_differences(is_reducible):
         )
 
 
+def test_the_exact_solution_of_a_model_that_closes_over_its_rate():
+    def busy(rate):
+        model = chain_with(
+            None, base=jaxmc.CTMC, transitions=lambda x: ([1 - x], [jnp.where(x, 1, rate)])
+        )
+        return stationary_distribution(model).expect(identity)
+
+    assert jax.grad(busy)(3.0) == pytest.approx(1 / 16)
+
+
 def test_the_exact_solution_on_a_truncation_has_second_derivatives():
     def build(rate):
         return models.MMc(rate, 1, 2, capacity=6)

@@ -46,7 +46,7 @@ class MainPath(Job):
 
     question: Question | Any
     starts: State
-    quotas: Int[Array, " lanes"]
+    quotas: Int[Any, " lanes"]
     ends_cycle: Any
     delayed: bool
 
@@ -123,7 +123,7 @@ def gather_sums(
             if blocks is not None:
                 present = blocks.locate(loop.number, rows)[1]
                 marks, batch = marks & present[:, None], blocks.locate(loop.number - lag, rows)[0]
-                left, used = before * (loop.number + 1 < blocks.count(rows)), present.sum()
+                left, used = before * (loop.number + 1 < blocks.number(rows)), present.sum()
             newest, oldest = ((loop.number + offset) % (lag + 1) for offset in (0, 1))
             ring = jax.tree.map(
                 lambda old, new: _put(old, new, newest * rows), loop.past[0], visited

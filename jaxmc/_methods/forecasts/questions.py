@@ -96,7 +96,7 @@ def _observed_values(observed: Any, like: PyTree) -> tuple[PyTree, tuple[int, ..
         shape = jnp.asarray(given).shape if is_traced(given) else np.shape(given)
     except (TypeError, ValueError):
         shape = ()  # `given_state` explains.
-    several = shape[:1] if len(shape) == first.ndim + 1 and shape[0] else ()
+    several = shape[:1] if len(shape) == first.ndim + 1 and 0 not in shape else ()
     stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct(several + x.shape, x.dtype), like)
     values = states.given_state("observed", observed, stacked, owner="the result of observe")
     return values if several else jax.tree.map(lambda x: x[None], values), several

@@ -100,7 +100,7 @@ class Replay(eqx.Module):
 
             def progress(loop: PyTree) -> Bool[Array, " 2"]:
                 return jnp.stack(
-                    [loop[0] < blocks.count(recorder.rows), jnp.any(loop[1].status != Status.OK)]
+                    [loop[0] < blocks.number(recorder.rows), jnp.any(loop[1].status != Status.OK)]
                 )
 
             first = jnp.int32(0), recorder.first, memory(1 if self.pooled else len(numbers))

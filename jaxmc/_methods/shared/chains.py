@@ -22,7 +22,7 @@ _LONGEST = BATCHES * INT32_ROOM
 
 
 class Chains(NamedTuple):
-    count: int
+    number: int
     steps: int
     batches: int  # In each chain.
     warmup: np.ndarray  # In parts that an int32 holds.
@@ -52,17 +52,17 @@ class Blocks(NamedTuple):
     steps: Count
     batches: int
 
-    def count(self, rows: int) -> Int[Array, ""]:
+    def number(self, rows: int) -> Int[Array, ""]:
         shift, last = rows.bit_length() - 1, self.steps.plus(rows - 1)
         carried = last.high << (32 - shift) if shift else 0
         return (carried + (last.low >> shift)).astype(jnp.int32)
 
-    def locate(self, number: Array, rows: int) -> tuple[Array, Array]:
+    def locate(self, block: Array, rows: int) -> tuple[Array, Array]:
         """A block's batch, and which of its rows are part of the run."""
-        count = self.count(rows)
-        batch = jnp.floor((number + 0.5) / count * self.batches).astype(jnp.int32)
-        present = jnp.where(number == count - 1, (self.steps.low - 1) % rows + 1, rows)
-        is_in = (number >= 0) & (number < count) & (jnp.arange(rows) < present)
+        count = self.number(rows)
+        batch = jnp.floor((block + 0.5) / count * self.batches).astype(jnp.int32)
+        present = jnp.where(block == count - 1, (self.steps.low - 1) % rows + 1, rows)
+        is_in = (block >= 0) & (block < count) & (jnp.arange(rows) < present)
         return jnp.clip(batch, 0, self.batches - 1), is_in
 
 

@@ -43,7 +43,8 @@ def expose(model: Chain, like: State) -> Chain:
 
     base = next(kind for kind in (CTMC, DTMC, Chain) if isinstance(model, kind))
     members = {name: method(name) for name in (*examples, "initial_state")}
-    exposed = type(base)(
+    metaclass: Any = type(base)
+    exposed = metaclass(
         type(model).__name__, (base,), members | {"__annotations__": {"functions": dict}}
     )
     examples["initial_state"] = ()
