@@ -12,7 +12,7 @@ test: $(ROOT)/test/ready
 	$(<D)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-slow: $(ROOT)/test/ready
-	$(<D)/bin/python -m pytest -m slow $(ARGS)
+	$(<D)/bin/python -m pytest -m slow -n auto --maxprocesses 4 $(ARGS)
 
 lint: $(ROOT)/lint/ready
 	$(<D)/bin/ruff check .

@@ -5,10 +5,16 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmc
 
 KEY = jax.random.key(2026)
+
+
+def slow(*values):
+    """A test case for `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def identity(x):

@@ -137,8 +137,11 @@ class CTMC(EventChain):
     """
 
     def holding_time(self, state: State, /) -> Float[Array, ""]:
-        total = jnp.sum(event_table(self, states.as_state(state))[1])
+        total = self._total_rate(states.as_state(state))
         return 1 / jnp.where(total == 0, 1, total)
+
+    def _total_rate(self, state: State) -> Float[Array, ""]:
+        return jnp.sum(event_table(self, state)[1])
 
 
 def check_model(model: Any) -> None:

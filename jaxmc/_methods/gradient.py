@@ -20,7 +20,7 @@ from ..stats._errors import error_of_influences, rounding, with_rounding
 from . import cosimla, regenerative
 from .shared.averaging import Averaging
 from .shared.failures import checked
-from .shared.rewards import flatten, unflatten
+from .shared.rewards import flatten, is_method_of, unflatten
 
 
 def gradient(
@@ -61,6 +61,11 @@ def gradient(
             "COSIMLA."
         )
     chain.check_model(model)
+    if is_method_of((reward, options.get("denominator")), model):
+        raise TypeError(
+            "gradient holds the reward fixed, but this one is a method of the model. Use "
+            "eqx.filter_grad(lambda m: jaxmc.regenerative(key, m, m.reward, ...).value) instead."
+        )
     method, prepare, size = cosimla.cosimla, cosimla.prepare, {"truncation": truncation}
     if truncation is None:
         method, prepare = regenerative.regenerative, regenerative.prepare
@@ -97,7 +102,10 @@ def _gradient(
     slopes, (mean, state) = jax.jacfwd(estimate_at, has_aux=True)(parameters)
     slopes = jax.vmap(flatten)(slopes).astype(float)
     value = slopes[-1]
-    error = with_rounding(error_of_influences(slopes[:-1]), rounding(value))
+    error = error_of_influences(slopes[:-1])
+    error = with_rounding(
+        error._replace(dof=jnp.minimum(error.dof, flatten(mean._dof))), rounding(value)
+    )
     status = first_failure(
         mean.status, flag(any_leaf(lambda x: ~jnp.isfinite(x), slopes), Status.NOT_FINITE)
     )

@@ -32,7 +32,7 @@ from .ranks.selection import Replay, Selection, count_type, select
 from .shared.averaging import Averaging, always, diagnose_path, lane_start
 from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.failures import checked
-from .shared.rewards import flatten, has_transitions, trace_reward, unflatten
+from .shared.rewards import flatten, has_transitions, is_mixed, trace_reward, unflatten
 
 _MAX_CELLS, _MAX_BINS = 2**20, 2**16
 _MIN_BINS, _MIN_POOLED_BINS = 2**8, 2**13
@@ -105,8 +105,13 @@ def quantile(
     starts = chain_starts(model, start, chains.number)
     like = jax.tree.map(lambda x: x[0], starts)
     traced = trace_reward("output", output, like)
-    if weight is None and chain.defines(model, "holding_time") and not has_transitions(output):
-        weight = always
+    if weight is None and chain.defines(model, "holding_time"):
+        if is_mixed(output):
+            raise ValueError(
+                "Outputs of states are weighted by time, and those of transitions are not. Call "
+                "quantile once for each kind, or pass weight=."
+            )
+        weight = None if has_transitions(output) else always
     weigh = None if weight is None else trace_reward("weight", weight, like)
     if weigh is not None and [x.shape for x in jax.tree.leaves(weigh.results)] != [()]:
         raise ValueError("weight must return one number. Call quantile once for each weight.")
@@ -189,7 +194,8 @@ def _quantile(
 
     if pooled:
         errors = jax.tree.map(
-            lambda x: jnp.moveaxis(x, levels.ndim, -1), shaped(_errors(found, levels.ravel()), 0)
+            lambda x: jnp.moveaxis(x, levels.ndim, -1),
+            shaped(_errors(found, levels.ravel(), steps.to_float()), 0),
         )
         estimate = pooled_estimate(shaped(found.values[:, 0], 0), errors, steps)
     else:
@@ -198,7 +204,7 @@ def _quantile(
     return with_status(estimate, first_failure(status, estimate.status), passes=found.passes), state
 
 
-def _errors(found: Selection, levels: Array) -> Float[Array, "k levels points"]:
+def _errors(found: Selection, levels: Array, count: Array) -> Float[Array, "k levels points"]:
     def one(
         grid: Any, histogram: Array, value: Array, shares: Any, under: Array, up_to: Array
     ) -> Array:
@@ -209,7 +215,7 @@ def _errors(found: Selection, levels: Array) -> Float[Array, "k levels points"]:
             )
 
         return inverted_errors(
-            value, levels, under, up_to, found.totals.ravel().astype(float), inverse
+            value, levels, under, up_to, found.totals.ravel().astype(float), count, inverse
         )
 
     by_batch = [

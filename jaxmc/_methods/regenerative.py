@@ -101,6 +101,8 @@ def prepare(
     placement = Placement(devices)
     quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
     start, ends_cycle, delayed = find_cycles(model, start, regeneration)
+    # A path's derivative starts at 0, which is right only once a cycle has ended.
+    delayed = delayed or derivative == "path"
     walk = Averaging(model, one_start(start), reward, denominator, ends_cycle)
     too_long = (
         f"A cycle had not ended after {cap:,} steps, and was at state {{state}}. Either "

@@ -151,7 +151,7 @@ def _sandwich(
         status = first_failure(status, flag(jnp.any(missed), Status.BOUNDS_CROSSED))
         final, work = jax.tree.map(lambda x: x[-1], path), work.plus(stored)
     coupling = board.coupling.at[0].set(0)
-    return Sandwich(path, mean, final, rounds, coupling, status, work), state
+    return Sandwich(path, mean, final, rounds, coupling, jnp.asarray(status), work), state
 
 
 def _plan(

@@ -69,10 +69,6 @@ class FiniteChain(_Finite, DTMC):
         sources, targets, weights = self.rows.entries()
         return self.rows.size, sources, targets, weights / self._totals()[sources]
 
-    def bounds(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
-        """The step is monotone if each row is stochastically at least the one before."""
-        return jnp.int32(0), jnp.int32(self.rows.size - 1)
-
     def _totals(self) -> Float[Array, " states"]:
         # Twice the constructor's tolerance, so that rounding cannot undo its verdict.
         totals = self.rows.totals()
@@ -116,9 +112,8 @@ class FiniteCTMC(_Finite, CTMC):
         sources, targets, rates = self.rows.entries()
         return self.rows.size, sources, targets, check.spoil_unless(self.rows.are_rates(), rates)
 
-    def holding_time(self, state: Array) -> Float[Array, ""]:
-        totals = self.rows.totals()
-        return (1 / jnp.where(totals == 0, 1, totals))[state]
+    def _total_rate(self, state: Array) -> Float[Array, ""]:
+        return self.rows.totals()[state]
 
 
 def _read(name: str, matrix: Any, initial: Any, labels: Any) -> tuple[Any, bool, Labels, Any]:

@@ -17,6 +17,9 @@ from .._core.types import State
 from . import _parameters as check
 
 _MAX_SEARCH = 2**16
+# The clock runs this much faster than it must. Staying put is then always possible, so
+# that the chain is aperiodic and its likelihood ratio holds at the greatest rates too.
+_HEADROOM = 1 / 16
 
 
 @final
@@ -92,7 +95,7 @@ class Uniformized(DTMC):
 
     >>> queue = jaxmc.models.Uniformized(jaxmc.models.MMc(1.0, 2.0, servers=3, capacity=9))
     >>> float(queue.rate)
-    7.0
+    7.4375
     """
 
     model: CTMC
@@ -120,7 +123,7 @@ class Uniformized(DTMC):
     @property
     def rate(self) -> Float[Array, ""]:
         """The steps in a unit of time."""
-        return jnp.sum(self.max_rates)
+        return jnp.sum(self.max_rates) * (1 + _HEADROOM)
 
     def initial_state(self) -> State:
         return self.model.initial_state()
@@ -134,18 +137,22 @@ class Uniformized(DTMC):
     def transitions(self, state: State) -> tuple[State, Float[Array, " events"]]:
         next_states, rates, fits = self._events(state)
         rows = jax.tree.map(lambda xs, x: jnp.concatenate([xs, x[None]]), next_states, state)
-        idle = jnp.sum(jnp.maximum(self.max_rates - rates, 0))
+        idle = self.rate - jnp.sum(rates)
         return rows, check.spoil_unless(fits, jnp.append(rates, idle) / self.rate)
 
     def step(self, key: PRNGKeyArray, state: State) -> State:
         event_key, thinning_key = jax.random.split(key)
         state = states.as_state(state)
         next_states, rates, fits = self._events(state)
-        event = jnp.maximum(events.choose(event_key, self.max_rates), 0)
+        slots = jnp.append(self.max_rates, _HEADROOM * jnp.sum(self.max_rates))
+        slot = events.choose(event_key, slots)
+        event = jnp.clip(slot, 0, len(rates) - 1)
         happens = (
             events.open_uniform(thinning_key, rates.dtype) * self.max_rates[event] < rates[event]
         )
-        return states.select(happens & fits, jax.tree.map(lambda xs: xs[event], next_states), state)
+        return states.select(
+            happens & fits & (slot == event), jax.tree.map(lambda xs: xs[event], next_states), state
+        )
 
     def _events(self, state: State) -> tuple[State, Array, Bool[Array, ""]]:
         next_states, rates = chain.event_table(self.model, state)

@@ -44,9 +44,8 @@ class _Network(CTMC):
     def step(self, key: PRNGKeyArray, jobs: Array) -> Int[Array, " stations"]:
         return self._recorded_step(key, jobs)[0]
 
-    def holding_time(self, jobs: Array) -> Float[Array, ""]:
-        total = jnp.sum(events.hold_disabled(self._departure_rates(jobs)))
-        return 1 / jnp.where(total == 0, 1, total)
+    def _total_rate(self, state: Array) -> Float[Array, ""]:
+        return jnp.sum(events.hold_disabled(self._departure_rates(state)))
 
     def _recorded_step(self, key: PRNGKeyArray, state: Array) -> tuple[Array, tuple[Array, Array]]:
         # The law of `transitions`, in two draws: linear in the stations, not cubic.

@@ -18,7 +18,7 @@ from .._core.counts import Count
 from .._core.estimate import Estimate, with_status
 from ._correlation import correlation_times
 from ._ratio import Transform, ratio_estimate
-from ._samples import in_float64, mean_estimate, read_chains, size
+from ._samples import in_float64, mean_estimate, read_chains, size, trace_transform
 
 # The numbers of batches to choose from, over all chains.
 _LADDER = (8, 16, 32, 64, 128)
@@ -52,7 +52,7 @@ def batch_means(
     chains = read_chains(samples)
     if overlapping:
         return by_batches(_overlapping, chains, num_batches)
-    return by_batches(_separate, chains, num_batches, transform=transform)
+    return by_batches(_separate, chains, num_batches, trace_transform(transform, chains, 2))
 
 
 def standardized_time_series(samples: Any, *, num_batches: int | None = None) -> Estimate:
@@ -110,7 +110,7 @@ def batch_sums(x: Float[Array, "chains steps ..."], batches: int) -> tuple[Array
     return sums, jnp.broadcast_to(jnp.expand_dims(lengths, tuple(range(1, sums.ndim))), sums.shape)
 
 
-def _separate(chains: PyTree, batches: int, transform: Transform | None) -> Estimate:
+def _separate(chains: PyTree, transform: Transform | None, batches: int) -> Estimate:
     if transform is None:
         return mean_estimate(chains, lambda z: (*_between_batches(z, batches), {}))
     pairs = jax.tree.map(lambda x: batch_sums(x, batches), chains)
@@ -143,7 +143,7 @@ def _areas(chains: PyTree, batches: int) -> Estimate:
     count, steps = size(chains)
     length = steps // batches
     if length < 3:
-        return _separate(chains, batches, None)
+        return _separate(chains, None, batches)
     # An area is a contrast of the batch's samples, scaled to be exact for independent ones.
     time = np.arange(1, length + 1) / length
     contrast = np.cumsum((3 * time**2 - 3 * time + 0.5)[::-1])[::-1]

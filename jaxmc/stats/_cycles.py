@@ -14,7 +14,7 @@ from .._core.estimate import Estimate, with_status
 from .._core.status import Status
 from ._batches import batch_sums
 from ._ratio import METHODS, Transform, align, ratio_estimate
-from ._samples import in_float64, read
+from ._samples import in_float64, read, trace_transform
 
 _MIN_CYCLES = 4
 
@@ -54,8 +54,9 @@ def ratio(
             f"numerators and denominators need one row for each of at least {_MIN_CYCLES} "
             f"cycles, but their lengths are {sorted(lengths)}."
         )
-    options = {"method": method, "one_dependent": bool(one_dependent), "transform": transform}
-    estimate = in_float64(_ratio, above, below, key, **options)
+    traced = trace_transform(transform, above, 1)
+    options = {"method": method, "one_dependent": bool(one_dependent)}
+    estimate = in_float64(_ratio, above, below, key, traced, **options)
     if isinstance(estimate.status, np.generic) and estimate.status != Status.OK:
         raise ValueError(
             "The ratio or its error is undefined. The denominators must not sum to 0, at least "
@@ -68,9 +69,9 @@ def _ratio(
     above: PyTree,
     below: PyTree,
     key: Array | None,
+    transform: Any,
     method: str,
     one_dependent: bool,
-    transform: Any,
 ) -> Estimate:
     below, cycles = align(below, above, 1), len(jax.tree.leaves(above)[0])
     if one_dependent and method != "delta":

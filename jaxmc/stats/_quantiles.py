@@ -23,6 +23,7 @@ from ._samples import each_component, in_float64, read_chains, size
 # The law of a quantile's error is kept at this many evenly spaced probabilities.
 _POINTS = 2001
 _TAIL = 1e-6
+_FEW = 20
 
 
 def check_levels(levels: Any) -> np.ndarray:
@@ -50,6 +51,7 @@ def inverted_errors(
     under: Float[Array, "groups levels"],
     up_to: Float[Array, "groups levels"],
     totals: Float[Array, " groups"],
+    count: Array | int,
     inverse: Callable[[Array], Array],
 ) -> Float[Array, "levels points"]:
     """The law of a quantile's error, by Woodruff's inversion.
@@ -57,7 +59,7 @@ def inverted_errors(
     The share of output below a fixed point is a mean, with an interval from the groups.
     `inverse`, the sample quantile function, carries that interval over, so no density is
     needed and discrete output is no exception. `under` and `up_to` are each group's weight
-    below the estimate, and at or below it.
+    below the estimate, and at or below it, and `count` is the number of outputs.
     """
     groups = len(totals)
     scores = student_quantile(np.clip(np.linspace(0, 1, _POINTS), _TAIL, 1 - _TAIL), groups - 1)
@@ -67,7 +69,15 @@ def inverted_errors(
         return norm(weights - share * totals[:, None], groups / (groups - 1)) / totals.sum()
 
     spread = jnp.where(scores < 0, stderr(under)[:, None], stderr(up_to)[:, None])
-    errors = inverse(levels[:, None] + spread * scores) - value[:, None]
+    # A handful of outputs beyond the estimate cannot show the spread, which is at least
+    # that of independent ones. No sample bounds a share outside 0 to 1.
+    is_far = (count * jnp.minimum(levels, 1 - levels) < _FEW)[:, None]
+    spread = jnp.maximum(spread, is_far * jnp.sqrt(levels * (1 - levels) / count)[:, None])
+    shares = levels[:, None] + spread * scores
+    errors = inverse(shares) - value[:, None]
+    errors = jnp.where(
+        is_far & (shares > 1), jnp.inf, jnp.where(is_far & (shares < 0), -jnp.inf, errors)
+    )
     return jnp.where(scores < 0, jnp.minimum(errors, 0), jnp.maximum(errors, 0))
 
 
@@ -118,7 +128,9 @@ def _pooled(chains: PyTree, levels: Array, ranks: Array, batches: int) -> Estima
 
         under, up_to = jax.lax.map(counts, value)
         totals = batch_sums(x, batches)[1]
-        return value, inverted_errors(value, jnp.ravel(levels), under.T, up_to.T, totals, inverse)
+        return value, inverted_errors(
+            value, jnp.ravel(levels), under.T, up_to.T, totals, x.size, inverse
+        )
 
     def leaf(x: Array) -> tuple[Array, Array]:
         value, errors = each_component(one, x)

@@ -15,6 +15,7 @@ from .._core.counts import Count
 from .._core.estimate import Estimate, with_status
 from .._core.states import any_leaf
 from .._core.status import Status, flag
+from .._engine.functions import TracedFunction
 from ._errors import rounding
 
 T = TypeVar("T")
@@ -69,11 +70,29 @@ def size(chains: PyTree) -> tuple[int, int]:
 def in_float64(function: Callable[..., T], *arrays: Any, **options: Any) -> T:
     """Known data is analysed in float64 whatever JAX's mode, and the result is NumPy's."""
     if is_traced(arrays):
-        return function(*arrays, **options)
+        return function(*jax.tree.map(jnp.asarray, arrays), **options)
     cpu = jax.local_devices(backend="cpu")[0]
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
         result = _compiled(function, tuple(options))(*arrays, **options)
         return jax.tree.map(lambda x: np.asarray(x)[()], result)
+
+
+def trace_transform(transform: Any, data: PyTree, leading: int) -> TracedFunction | None:
+    """For means shaped like `data` past its leading axes, in the precision they will have."""
+    if transform is None:
+        return None
+    if not callable(transform):
+        raise TypeError(f"transform must be a function of the means, not {transform!r}.")
+
+    def trace() -> TracedFunction:
+        dtype = jnp.result_type(float)
+        means = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[leading:], dtype), data)
+        return TracedFunction(transform, means, sources=[transform])
+
+    if is_traced((data, traced := trace())):
+        return traced
+    with jax.enable_x64(True):
+        return trace()
 
 
 @functools.cache

@@ -67,7 +67,8 @@ def test_the_jackknife_removes_the_bias_of_a_transform(x64):
 
 def test_an_absorbed_chain_averages_its_last_state():
     model = models.FiniteCTMC([[-1, 1], [0, 0]])
-    assert batch_means(KEY, model, identity, num_steps=1000).value == 1
+    rewards = identity, on_transition(lambda x, y: 1)
+    assert batch_means(KEY, model, rewards, num_steps=1000).value == (1, 0)
 
 
 def test_short_batches_draw_a_warning():

@@ -10,7 +10,7 @@ import jaxmc
 from jaxmc import SimulationError, Status, cosimla, models, truncate
 from jaxmc._methods import cosimla as method
 from tests import published
-from tests.support import KEY, Walk, assert_agrees, chain_with, coverage, identity, over_keys
+from tests.support import KEY, Walk, assert_agrees, chain_with, coverage, identity, over_keys, slow
 
 # Tables of Glynn and Zheng, "COSIMLA with general regeneration set", with the estimator's
 # asymptotic variance by sparse linear algebra on a very large truncation:
@@ -27,7 +27,7 @@ def assert_mean_is(samples, expected, slack):
     assert abs(np.mean(samples) - expected) < 4.5 * stats.sem(samples) + slack * expected
 
 
-@pytest.mark.parametrize("row", ROWS)
+@pytest.mark.parametrize("row", ["table 3", "table 8", slow("table 1"), slow("table 4")])
 def test_the_papers_tables(x64, row):
     loads, top, paths, k, mean, variance = ROWS[row]
     model = (published.slotted_queue if len(loads) == 1 else published.two_nodes)(*loads)
@@ -55,6 +55,7 @@ def test_the_error_accounts_for_where_excursions_enter(x64):
     assert_mean_is((estimates.value - exact) ** 2, np.mean(estimates.stderr**2), slack=0.02)
 
 
+@pytest.mark.slow
 def test_the_default_allocation_is_unbiased_and_beats_the_equal_one(x64):
     model = models.JacksonNetwork([0.7, 0], [1, 2], [[0, 1], [0, 0]])
     truncation, exact = truncate(model, lambda x: x.sum() <= 8), model.stationary_mean().sum()
@@ -73,6 +74,15 @@ def test_the_default_allocation_is_unbiased_and_beats_the_equal_one(x64):
     assert np.all(equal.diagnostics["paths"] == 200)
     cost, equal_cost = (np.mean(x.stderr**2) * np.mean(x.num_steps) for x in (optimal, equal))
     assert cost < 0.8 * equal_cost
+
+
+def test_the_default_allocation_follows_the_flow():
+    model = published.two_nodes(0.8, 0.2)
+    estimate = cosimla(KEY, model, jnp.sum, truncation=lambda x: x.sum() <= 10, num_paths=2000)
+    assert_agrees(estimate, 4.25)
+    rare, common = estimate.diagnostics["paths"]
+    assert rare + common == 4000
+    assert rare < 0.15 * 4000
 
 
 def test_pytree_rewards_rates_and_the_law_over_several_rounds(monkeypatch):

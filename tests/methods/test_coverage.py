@@ -9,7 +9,7 @@ import pytest
 
 from jaxmc import batch_means, models, regenerative
 from tests import published
-from tests.support import Queue, coverage, identity, over_keys
+from tests.support import Queue, coverage, identity, over_keys, slow
 
 KEYS = 2000
 
@@ -25,7 +25,7 @@ def test_each_regenerative_interval(method):
 
 @pytest.mark.parametrize(
     ("build", "num_cycles"),
-    [(published.closed_network, 1000), (lambda: models.Lindley(1, 2), 20_000)],
+    [slow(published.closed_network, 1000), (lambda: models.Lindley(1, 2), 20_000)],
 )
 def test_regenerative_on_other_models(build, num_cycles):
     model = build()

@@ -47,6 +47,7 @@ def test_intervals_by_regeneration_cover():
     assert 0.93 <= coverage(estimates, exact(model, identity)) <= 0.97
 
 
+@pytest.mark.slow
 def test_intervals_by_cosimla_cover():
     # Excursions here enter the regeneration set at several states.
     model = models.JacksonNetwork([0.3, 0.4], [1, 1], np.zeros((2, 2)))
@@ -60,6 +61,18 @@ def test_intervals_by_cosimla_cover():
     low, high = (end.service_rates for end in estimates.interval())
     truth = exact(model, jnp.sum).service_rates
     assert 0.93 <= np.mean((low <= truth) & (truth <= high)) <= 0.97
+
+
+def test_by_cosimla():
+    model = models.MM1(1, 2)
+    estimate = gradient(KEY, model, identity, truncation=20, num_paths=1000)
+    assert_agrees(estimate, exact(model, identity), precision=1e-4)
+
+
+def test_a_reward_that_is_a_method_of_the_model_is_refused():
+    model = models.MM1(1, 2)
+    with pytest.raises(TypeError, match="holds the reward fixed"):
+        gradient(KEY, model, model.holding_time, num_cycles=10)
 
 
 def descend(loss, first, steps):
@@ -93,6 +106,7 @@ def test_optax_splits_capacity_by_the_square_root_rule():
     assert network(descend(jobs, jnp.zeros(3), 80)).stationary_mean().sum() < 1.01 * best
 
 
+@pytest.mark.slow
 def test_optax_fits_rates_to_observed_means():
     def means(log_rates, key):
         model = models.BirthDeath(jnp.exp(log_rates), [1, 1])

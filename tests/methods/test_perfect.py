@@ -12,7 +12,7 @@ from jaxmc import (
     perfect_sample,
     stationary_distribution,
 )
-from tests.support import KEY, assert_agrees, chain_with, identity
+from tests.support import KEY, assert_agrees, chain_with, identity, slow
 
 DRAWS = 5000
 
@@ -49,7 +49,7 @@ def test_tandem_draws_pass_a_test_that_forward_coupling_fails():
         lambda: models.JacksonNetwork(
             [1, 0.5], [1, 2], [[0, 0.7], [0.2, 0]], servers=[2, 1], capacities=[3, 2]
         ),
-        lambda: models.BirthDeath([1, 5, 0.5], [2, 3, 1]),
+        slow(lambda: models.BirthDeath([1, 5, 0.5], [2, 3, 1])),
     ],
 )
 def test_a_uniformised_ctmc_keeps_its_law_in_time(build):

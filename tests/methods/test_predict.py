@@ -57,7 +57,7 @@ def cycles_in_numpy(count, horizon, paths):
     rng, pairs = np.random.default_rng(0), []
 
     def extend(path, steps):
-        for up in rng.random(steps) < 0.3:
+        for up in rng.random(steps) < 0.2:
             path.append(max(path[-1] + 2 * up - 1, 0))
         return path
 
@@ -75,11 +75,11 @@ def cycles_in_numpy(count, horizon, paths):
 def test_coverage_and_the_variance_of_equation_three():
     def run(key):
         options = {"horizon": 6, "num_cycles": 40_000, "num_paths": 2, "num_lanes": 64}
-        return predict(key, Queue(0.3), lambda x: x >= 2, True, target=identity, **options)
+        return predict(key, Queue(0.2), lambda x: x >= 2, True, target=identity, **options)
 
-    estimates, truth = over_keys(run, 1500), exact(True, 6, 0.3, identity, lambda x: x >= 2)
+    estimates, truth = over_keys(run, 1500), exact(True, 6, 0.2, identity, lambda x: x >= 2)
     assert 0.93 <= coverage(estimates, truth) <= 0.97
-    futures, visits = cycles_in_numpy(60_000, 6, 2)
+    futures, visits = cycles_in_numpy(100_000, 6, 2)
     squares = (futures - truth * visits) ** 2 / visits.mean() ** 2 / 40_000
     assert abs(np.mean(estimates.stderr**2) - squares.mean()) < 4.5 * stats.sem(squares)
 

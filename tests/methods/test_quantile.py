@@ -109,6 +109,12 @@ def test_weights_pick_out_transitions(x64):
     assert_agrees(quantile(KEY, models.MM1(1, 2), seen, 0.8, **options), {"ahead": 2})
 
 
+def test_outputs_that_need_different_weights_are_refused():
+    outputs = identity, jaxmc.on_transition(lambda x, y: y)
+    with pytest.raises(ValueError, match="once for each kind"):
+        quantile(KEY, models.MM1(1, 2), outputs, 0.5, num_steps=100, num_chains=2)
+
+
 def test_a_nan_output():
     model = chain_with(lambda key, x: x + 1)
     with pytest.raises(SimulationError, match="NaN"):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import SimulationError, Status, models, sandwich, simulate
-from tests.support import KEY, Queue, chain_with, identity
+from tests.support import KEY, Queue, chain_with, identity, slow
 
 POLICIES = ["ordered", "balanced", "fixed", "one_bound"]
 seeds = st.integers(0, 2**32 - 1)
@@ -35,7 +35,7 @@ def test_the_path_is_simulates(policy, intervals, workers, seed, capacity, load)
 
 @settings(max_examples=15)
 @given(seeds, st.sampled_from([2, 6, 15, 10_000]), st.integers(1, 3000))
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", ["ordered", slow("balanced"), slow("fixed"), "one_bound"])
 def test_the_mean_is_that_of_simulates_path(policy, seed, capacity, steps):
     key, model = jax.random.key(seed), tandem(capacity)
     options = {"num_intervals": 11, "num_workers": 5, "policy": policy, "devices": jax.devices()}

@@ -156,6 +156,25 @@ def test_bad_samples(method, samples, error, message):
         method(samples)
 
 
+def test_a_level_beyond_the_data_has_no_upper_bound():
+    low, high = stats.pooled_quantile(ar1(200, phi=0), 0.999).interval()
+    assert np.isfinite(low)
+    assert high == np.inf
+
+
+def test_a_transform_may_close_over_what_changes_or_is_traced():
+    factor, x = [1.0], np.arange(16.0)
+
+    def times(mean):
+        return factor[0] * mean
+
+    def value(scale):
+        factor[0] = scale
+        return stats.ratio(x, np.ones(16), transform=times).value
+
+    assert (value(1.0), value(10.0), jax.jit(value)(2.0)) == (7.5, 75, 15)
+
+
 def test_bad_ratios():
     with pytest.raises(ValueError, match="undefined"):
         stats.ratio([1, 2, 3, 4], [0, 0, 0, 0])

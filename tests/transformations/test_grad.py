@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 import jaxmc
 from jaxmc import cosimla, models, predict, regenerative, stationary_distribution, truncate
-from tests.support import KEY, Queue, chain_with, identity, over_keys
+from tests.support import KEY, Queue, chain_with, identity, over_keys, slow
 from tests.transformations.cases import METHODS, queue
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -73,6 +73,7 @@ def test_vmap_of_grad_for_a_chain_with_log_prob():
     assert_slopes(lambda key: jax.vmap(jax.grad(mean), (0, None))(ups, key), (1 - 2 * ups) ** -2)
 
 
+@pytest.mark.slow
 def test_cosimla():
     truncation = truncate(queue(), 4)
 
@@ -117,7 +118,7 @@ def exact_mean(logits, mask):
     return stationary_distribution(models.FiniteChain(matrix)).expect(jnp.square)
 
 
-@pytest.mark.parametrize("is_reducible", [False, True])
+@pytest.mark.parametrize("is_reducible", [slow(False), True])
 def test_the_exact_solution_against_finite_differences(is_reducible):
     rng = np.random.default_rng(0)
     logits, direction, mask = *rng.normal(size=(2, 6, 6)), np.ones((6, 6), bool)
@@ -205,17 +206,58 @@ def test_a_tail_probability():
         ),
         (
             lambda p, **x: regenerative(KEY, draws(p), lambda x: x > 0.7, derivative="path", **x),
-            "it jumps",
+            "may jump",
         ),
         (
             lambda p, **x: regenerative(KEY, draws(1.0), lambda x: jnp.where(x > p, 1, 0), **x),
-            "it jumps",
+            "may jump",
         ),
     ],
 )
 def test_what_would_be_silently_zero_is_refused(mean, message):
     with pytest.raises(TypeError, match=message):
         jax.grad(lambda p: mean(p, num_cycles=100).value)(0.3)
+
+
+def ladder(up, size):
+    return chain_with(
+        None, 0.0, base=jaxmc.DTMC, transitions=lambda x: ([x + size, 0 * x], [up, 1 - up])
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "reward", "derivative", "message"),
+    [
+        (lambda p: ladder(0.5, p), identity, "likelihood", "next states move"),
+        (lambda p: ladder(p, 1.0), identity, "path", "chances of events"),
+        (draws, lambda x: jnp.where(x > 1, x, 0), "path", "may jump"),
+        (draws, lambda x: x % 1, "path", "may jump"),
+    ],
+)
+def test_what_would_be_silently_wrong_is_refused(model, reward, derivative, message):
+    with pytest.raises(TypeError, match=message):
+        jax.grad(
+            lambda p: regenerative(KEY, model(p), reward, num_cycles=9, derivative=derivative).value
+        )(0.3)
+
+
+def test_a_path_derivative_follows_a_start_that_moves():
+    def mean(top, key):
+        model = chain_with(lambda key, x: jnp.where(jax.random.bernoulli(key), top, x / 2), top)
+        return regenerative(
+            key, model, lambda x: jnp.maximum(x, 0), num_cycles=1000, derivative="path"
+        ).value
+
+    assert_slopes(lambda key: jax.grad(mean)(1.0, key), 2 / 3)
+
+
+def test_uniformising_keeps_the_derivative_where_rates_tie():
+    def mean(births):
+        model = models.Uniformized(models.BirthDeath(births, [2, 2, 2]))
+        return stationary_distribution(model).expect(identity)
+
+    exact = jax.grad(lambda births: models.BirthDeath(births, [2, 2, 2]).stationary_mean())
+    np.testing.assert_allclose(jax.grad(mean)(jnp.ones(3)), exact(jnp.ones(3)))
 
 
 def test_a_second_derivative_of_a_simulation_is_refused():

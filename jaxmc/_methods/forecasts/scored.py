@@ -29,14 +29,13 @@ class ScoredQuestion(eqx.Module):
 
     def __check_init__(self) -> None:
         model = self.plain.model
-        in_model = [index < len(jax.tree.leaves(model)) for index in self.varied.leaves]
-        check_likelihood(model, any(in_model))
+        state = chain.start_state(model, None)
+        check_likelihood(self.plain, self.varied, state)
         if chain.defines(model, "holding_time") and not isinstance(model, CTMC):
             raise TypeError(
                 "A prediction over fixed holding times cannot be differentiated: it jumps as they "
                 "change. Write the model as a CTMC, or count the horizon in steps."
             )
-        state = chain.start_state(model, None)
         for index in self.varied.leaves:
             seen = Varied.partial(
                 lambda q, x: (q.targets(x), q.matches(x) * 1.0), self.plain, index

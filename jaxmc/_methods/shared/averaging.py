@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core import chain, states
-from ..._core.chain import Chain
+from ..._core.chain import CTMC, Chain
 from ..._core.status import Status, first_failure, flag
 from ..._core.types import Reward, State
 from ..._engine.functions import TracedFunction
@@ -72,9 +72,18 @@ class Averaging(Job):
     def gains(self, state: State, following: State, timed: bool = False) -> Gains:
         """If `timed`, they hold the time even where each step takes one unit."""
         time = chain.checked_holding_time(self.model, state)
+
+        def earned(reward: TracedFunction) -> PyTree:
+            amounts = reward(state, following, time)
+            if not (self.sees_transitions and isinstance(self.model, CTMC)):
+                return amounts
+            # The loop in an absorbing state passes the time, but is no transition.
+            in_time = jax.tree.map(jnp.subtract, amounts, reward(state, following, 0 * time))
+            return states.select(self.model._total_rate(state) == 0, in_time, amounts)
+
         return Gains(
-            self.reward(state, following, time),
-            None if self.denominator is None else self.denominator(state, following, time),
+            earned(self.reward),
+            None if self.denominator is None else earned(self.denominator),
             time if timed or chain.defines(self.model, "holding_time") else None,
         )
 

@@ -86,6 +86,16 @@ def has_transitions(reward: Reward) -> bool:
     return any(isinstance(function, OnTransition) for function in _functions(reward))
 
 
+def is_mixed(reward: Reward) -> bool:
+    """Whether it has functions both of states and of transitions."""
+    return len({isinstance(function, OnTransition) for function in _functions(reward)}) > 1
+
+
+def is_method_of(reward: Reward, owner: Any) -> bool:
+    functions = (f.function if isinstance(f, OnTransition) else f for f in _functions(reward))
+    return any(getattr(function, "__self__", None) is owner for function in functions)
+
+
 def _functions(reward: Reward) -> list[Any]:
     return jax.tree.leaves(reward, is_leaf=callable)
 

@@ -8,24 +8,54 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from ..._core import chain
-from ..._core.chain import Chain
+from ..._core.chain import Chain, EventChain
 from ..._core.types import State
 from ..._engine.derivatives import Varied, with_jacobian
 from ..._engine.jobs import Job, Tally
 from ..shared.averaging import Averaging, Gains
 from .exposure import expose
-from .smoothness import jumps
+from .smoothness import jumps, varies
 
 DERIVATIVES = ("likelihood", "path")
 
 
-def check_likelihood(model: Chain, is_varied: bool) -> None:
-    if is_varied and not chain.defines(model, "log_prob"):
+def check_likelihood(owner: Any, varied: Varied, state: State) -> None:
+    """For the varied leaves of `owner.model`, which come first among the owner's."""
+    model, name = owner.model, type(owner.model).__name__
+    indices = [index for index in varied.leaves if index < len(jax.tree.leaves(model))]
+    if indices and not chain.defines(model, "log_prob"):
         raise TypeError(
-            f"{type(model).__name__} cannot be differentiated, since it has no log_prob. Add "
+            f"{name} cannot be differentiated, since it has no log_prob. Add "
             "log_prob(state, next_state), or write it as a DTMC or CTMC. For a continuous "
             'recursion with a smooth reward, pass derivative="path" to regenerative.'
         )
+    if _moves_table(model, indices, state, 0):
+        raise TypeError(
+            f"{name} cannot be differentiated by the likelihood ratio, since its next states move "
+            'with the parameters. Count the state in whole units, or pass derivative="path".'
+        )
+
+
+def _moves_table(model: Chain, indices: list[int], state: State, column: int) -> bool:
+    """Whether these leaves move the next states (column 0) or the weights of `transitions`."""
+    has_floats = any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(state))
+    if not (isinstance(model, EventChain) and has_floats):
+        return False
+
+    def entries(model: EventChain) -> PyTree:
+        return chain.event_table(model, state)[column]
+
+    return any(varies(Varied.partial(entries, model, i), Varied.flat(model, i)) for i in indices)
+
+
+def _rewards(walk: Averaging, state: State) -> PyTree:
+    functions = (walk.reward, walk.denominator)
+    return [f(state, state, jnp.ones(())) for f in functions if f is not None]
+
+
+def _check_rewards(walk: Averaging, varied: Varied, state: State) -> None:
+    for index in varied.leaves:
+        check_smooth(Varied.partial(_rewards, walk, index), Varied.flat(walk, index), state)
 
 
 def check_smooth(function: Callable[..., PyTree], moving: PyTree, state: State) -> None:
@@ -33,9 +63,9 @@ def check_smooth(function: Callable[..., PyTree], moving: PyTree, state: State) 
     is_continuous = any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(state))
     if is_continuous and jumps(function, moving, state):
         raise TypeError(
-            "The reward cannot be differentiated: it jumps, as an indicator does, at a point that "
-            "moves with the parameters. Smooth it; or keep the parameters out of the reward and "
-            'use derivative="likelihood".'
+            "The reward cannot be differentiated: it may jump, as an indicator does, at a point "
+            "that moves with the parameters. Write a kink with jnp.maximum or jnp.abs; or keep "
+            'the parameters out of the reward and use derivative="likelihood".'
         )
 
 
@@ -57,14 +87,9 @@ class Scored(Job):
     random_restart: bool
 
     def __check_init__(self) -> None:
-        check_likelihood(
-            self.walk.model, self.varied.leaves[0] < len(jax.tree.leaves(self.walk.model))
-        )
         state = self.walk.start(jnp.int32(0))
-        for index in self.varied.leaves:
-            if index >= len(jax.tree.leaves(self.walk.model)):
-                gains = Varied.partial(lambda walk, x: walk.gains(x, x), self.walk, index)
-                check_smooth(gains, Varied.flat(self.walk, index), state)
+        check_likelihood(self.walk, self.varied, state)
+        _check_rewards(self.walk, self.varied, state)
 
     def start(self, lane: Int[Array, ""]) -> PyTree:
         return self.walk.start(lane), self.varied.zeros(self.walk)
@@ -113,10 +138,15 @@ class Perturbed(Job):
                 'derivative="path" needs a state made of floats: whole numbers do not move '
                 'with the parameters. Use derivative="likelihood".'
             )
-        check_smooth(lambda x, _: self.walk.gains(x, x), state, state)
-        for index in self.varied.leaves:
-            gains = Varied.partial(lambda walk, x: walk.gains(x, x), self.walk, index)
-            check_smooth(gains, Varied.flat(self.walk, index), state)
+        model = self.walk.model
+        indices = [index for index in self.varied.leaves if index < len(jax.tree.leaves(model))]
+        if _moves_table(model, indices, state, 1):
+            raise TypeError(
+                'derivative="path" misses parameters that set the chances of events. Use '
+                'derivative="likelihood".'
+            )
+        check_smooth(lambda x, _: _rewards(self.walk, x), state, state)
+        _check_rewards(self.walk, self.varied, state)
 
     def start(self, lane: Int[Array, ""]) -> PyTree:
         state = self.walk.start(lane)

@@ -1,5 +1,7 @@
-"""Finds rewards that jump, whose derivative along a path is wrong."""
+"""Reads a traced function to see how it depends on some floats: smoothly, or by jumps."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,20 +11,28 @@ from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
-_STEPS = frozenset({"ceil", "floor", "round", "sign"})
+_STEPS = frozenset({"ceil", "floor", "rem", "round", "sign"})
 _SMOOTH, _SWITCH, _JUMP = 1, 2, 4
 
 
 def jumps(function: Callable[..., PyTree], moving: PyTree, *others: PyTree) -> bool:
-    """Whether `function(moving, *others)` is seen to jump as the floats in `moving` change.
+    """Whether `function(moving, *others)` may jump as the floats in `moving` change.
 
-    It sees indicators, rounding, and choices between constants. A choice between two
-    other values passes, since that is how a kink is written.
+    Any comparison, rounding or choice that they steer counts. `maximum` and `abs` do not.
     """
+    return bool(_effects(function, moving, others) & _JUMP)
+
+
+def varies(function: Callable[..., PyTree], moving: PyTree, *others: PyTree) -> bool:
+    """Whether a float in `function(moving, *others)` changes smoothly with those in `moving`."""
+    return bool(_effects(function, moving, others) & _SMOOTH)
+
+
+def _effects(function: Callable[..., PyTree], moving: PyTree, others: tuple) -> int:
     jaxpr = jax.make_jaxpr(function)(moving, *others).jaxpr
     kinds = [_SMOOTH * _is_float(x) for x in jax.tree.leaves(moving)]
     kinds += [0] * (len(jaxpr.invars) - len(kinds))
-    return any(kind & _JUMP for kind in _follow(jaxpr, kinds))
+    return functools.reduce(operator.or_, _follow(jaxpr, kinds), 0)
 
 
 def _follow(jaxpr: Any, kinds: list[int]) -> list[int]:
@@ -46,10 +56,7 @@ def _result(name: str, given: list[int], is_float: bool) -> int:
     smooth, switch, jump = seen
     if not is_float or name in _COMPARISONS:
         return _SWITCH * any(seen)
-    is_kink = name in ("select_n", "cond") and smooth
-    return _SMOOTH * smooth | _JUMP * (
-        jump or (switch and not is_kink) or (smooth and name in _STEPS)
-    )
+    return _SMOOTH * smooth | _JUMP * (jump or switch or (smooth and name in _STEPS))
 
 
 def _is_float(x: Any) -> bool:
