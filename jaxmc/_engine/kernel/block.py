@@ -23,9 +23,9 @@ from .unroll import NeedsJaxKey, TooLarge, Unroller, Value
 
 Step = Callable[[PRNGKeyArray, PyTree], PyTree]
 
-# The draws of one block should stay in the cache.
+# A lane's draws for one block should stay in the cache. Long blocks come with few lanes.
 _DRAW_BYTES_PER_LANE = 4096
-_DRAW_BYTES_AT_LEAST = 2**16
+_DRAW_BYTES_PER_STEP = 16
 
 
 @final
@@ -37,7 +37,6 @@ class Kernel:
     """
 
     def __init__(self, step: Step, cipher: Words, carry: PyTree, on_cpu: bool):
-        self._lanes = len(jax.tree.leaves(carry)[0])
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), carry)
         self._columns, program = _rewrite(step, cipher, example, on_cpu)
         jaxpr = program.jaxpr
@@ -62,14 +61,14 @@ class Kernel:
         self._stored: set[Var] = set()
         if on_cpu:
             self._stored |= hashes_worth_storing(stages.drawing, self._counter)
-        if on_cpu and self._lanes > 1:
+        if on_cpu and len(jax.tree.leaves(carry)[0]) > 1:
             self._stored |= worth_storing(stages.looping, jaxprs.variables(self._results))
 
     def block_length(self, longest: int) -> int:
         """The longest power of two, up to `longest`, whose draws are few enough."""
         draws: list[Any] = [v.aval for v in self._stages.draws]
         each = max(sum(array.size * array.dtype.itemsize for array in draws), 1)
-        room = max(_DRAW_BYTES_PER_LANE, _DRAW_BYTES_AT_LEAST / self._lanes)
+        room = max(_DRAW_BYTES_PER_LANE, _DRAW_BYTES_PER_STEP * longest)
         return min(longest, 2 ** int(math.log2(max(room / each, 1))))
 
     def run(
