@@ -20,6 +20,7 @@ from .sums import Totals
 # Devices compare notes this often. That spreads news of a failure, and keeps them close:
 # XLA ends the process if one waits 40 seconds for another.
 _STEPS_BETWEEN_MEETINGS = 2**14
+_LIGHT_STEPS_BETWEEN_MEETINGS = 2**17
 
 
 class Job(eqx.Module):
@@ -93,6 +94,7 @@ def repeat(
     progress: Callable[[PyTree], Bool[Array, " 2"]],
     loop: PyTree,
     length: int,
+    is_light: bool = False,
 ) -> PyTree:
     """Run blocks while `progress` says (work left, failed) = (yes, no) over all devices."""
 
@@ -102,9 +104,11 @@ def repeat(
     if placement.mesh is None:
         return lax.while_loop(lambda loop: goes_on(progress(loop)), block, loop)
 
+    most = _LIGHT_STEPS_BETWEEN_MEETINGS if is_light else _STEPS_BETWEEN_MEETINGS
+
     def until_meeting(outer: PyTree) -> PyTree:
         _, loop = lax.while_loop(
-            lambda x: (x[0] < _STEPS_BETWEEN_MEETINGS) & goes_on(progress(x[1])),
+            lambda x: (x[0] < most) & goes_on(progress(x[1])),
             lambda x: (x[0] + length, block(x[1])),
             (jnp.int32(0), outer[1]),
         )

@@ -65,7 +65,7 @@ def run_cycles(
 
         no_steps = Count(*[none.astype(jnp.uint32)] * 2)
         loop = (lanes, no_steps, quota + (delayed & (quota > 0)), none)
-        lanes, steps, _, _ = repeat(placement, block, progress, loop, length)
+        lanes, steps, _, _ = repeat(placement, block, progress, loop, length, kernel.is_light)
         return Tally(lanes.totals.rounded, steps, lanes.carry, lanes.status)
 
     return placement.spread(work, len(quotas), key, job, quotas, max_cycle_steps)
@@ -106,7 +106,7 @@ def run_steps(
 
         def segment(lanes: Lanes, steps: Array) -> tuple[Lanes, PyTree]:
             loop = (lanes._replace(totals=Totals.start(zeros)), steps)
-            lanes, _ = repeat(placement, block, progress, loop, length)
+            lanes, _ = repeat(placement, block, progress, loop, length, kernel.is_light)
             return lanes, lanes.totals.rounded
 
         lanes, totals = lax.scan(segment, lanes, lengths)

@@ -42,7 +42,7 @@ def for_marked(
     starts = jnp.cumsum(counts, dtype=jnp.int32) - counts
     total = starts[-1] + counts[-1]
 
-    def chunk(number: Array, carry: T) -> T:
+    def locate(number: Array) -> tuple[Array, Array, Array, Array]:
         wanted = number * width + jnp.arange(width, dtype=jnp.int32)
         real, wanted = wanted < total, jnp.minimum(wanted, total - 1)
         word = (
@@ -51,9 +51,13 @@ def for_marked(
         )
         lanes, place = jnp.divmod(word, per_lane)
         rows = place * _WORD + _nth_bit(words[word], wanted - starts[word])
-        return visit(carry, rows, lanes, wanted - starts[lanes * per_lane], real)
+        return rows, lanes, wanted - starts[lanes * per_lane], real
 
-    return lax.fori_loop(0, -(-total // width), chunk, carry)
+    def chunk(number: Array, loop: tuple) -> tuple:
+        # Locating a turn ahead stores the result, which XLA would recompute for each use.
+        return visit(loop[0], *loop[1]), locate(number + 1)
+
+    return lax.fori_loop(0, -(-total // width), chunk, (carry, locate(jnp.int32(0))))[0]
 
 
 def _nth_bit(words: Array, earlier: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
+from ..._core.checks import is_key
 from ..._core.counts import Count
 from .. import jaxprs
 from ..derivatives import refuse_derivatives
@@ -26,6 +27,7 @@ Step = Callable[[PRNGKeyArray, PyTree], PyTree]
 # A lane's draws for one block should stay in the cache. Long blocks come with few lanes.
 _DRAW_BYTES_PER_LANE = 4096
 _DRAW_BYTES_PER_STEP = 16
+_LIGHT_OPERATIONS = 1000
 
 
 @final
@@ -63,6 +65,14 @@ class Kernel:
             self._stored |= hashes_worth_storing(stages.drawing, self._counter)
         if on_cpu and len(jax.tree.leaves(carry)[0]) > 1:
             self._stored |= worth_storing(stages.looping, jaxprs.variables(self._results))
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a step is a short stretch of plain scalar arithmetic."""
+        equations = self._stages.drawing + self._stages.looping
+        arrays: list[Any] = [v.aval for equation in equations for v in equation.outvars]
+        is_short = sum(array.size for array in arrays) <= _LIGHT_OPERATIONS
+        return is_short and cpu.is_simple(self._stages.looping) and not any(map(is_key, arrays))
 
     def block_length(self, longest: int) -> int:
         """The longest power of two, up to `longest`, whose draws are few enough."""

@@ -41,9 +41,13 @@ def store(value: Any, never: Bool[Array, ""]) -> Any:
     return lax.optimization_barrier(value)
 
 
+def is_simple(equations: Sequence[JaxprEqn]) -> bool:
+    return all(equation.primitive.name in _SIMPLE for equation in equations)
+
+
 def fits_one_kernel(equations: Sequence[JaxprEqn]) -> bool:
     """Whether `as_one_kernel` is needed, and can take a loop of these operations."""
-    return _BEFORE_0_12 and all(equation.primitive.name in _SIMPLE for equation in equations)
+    return _BEFORE_0_12 and is_simple(equations)
 
 
 def as_one_kernel(

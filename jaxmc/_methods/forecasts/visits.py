@@ -66,7 +66,10 @@ class Visitor:
 
         def chunk(carry: PyTree, rows: Array, lanes: Array, turns: Array, real: Array) -> PyTree:
             def look(ahead: Array | int) -> State:
-                return jax.tree.map(lambda x: x[(first_row + rows + ahead) % len(x), lanes], ring)
+                row, size = first_row + rows + ahead, len(jax.tree.leaves(ring)[0])
+                return jax.tree.map(
+                    lambda x: x[jnp.where(row < size, row, row - size), lanes], ring
+                )
 
             def add(futures: Array, path: Array | int, found: State) -> Array:
                 return futures.at[path if question.is_pilot else 0].add(targets(found))
