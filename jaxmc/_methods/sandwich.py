@@ -150,8 +150,16 @@ def _sandwich(
         missed = ~jax.vmap(states.equal)(reached, board.lower) & (plan.lengths > 0)
         status = first_failure(status, flag(jnp.any(missed), Status.BOUNDS_CROSSED))
         final, work = jax.tree.map(lambda x: x[-1], path), work.plus(stored)
-    coupling = board.coupling.at[0].set(0)
-    return Sandwich(path, mean, final, rounds, coupling, jnp.asarray(status), work), state
+    result = Sandwich(
+        states=path,
+        mean=mean,
+        final_state=final,
+        rounds=rounds,
+        coupling_steps=board.coupling.at[0].set(0),
+        status=status,
+        _work=work,
+    )
+    return result, state
 
 
 def _plan(
