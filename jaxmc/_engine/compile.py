@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._core.checks import is_traced
@@ -35,13 +36,21 @@ def call_compiled(core: Callable[..., T], placement: Placement, *arguments: Any)
         # An earlier result may sit on other devices.
         everywhere = NamedSharding(placement.mesh, PartitionSpec())
         dynamic = [jax.device_put(x, everywhere) if _is_pinned(x) else x for x in dynamic]
-    # JAX takes compiler options from the outermost `jit` only.
-    return _jitted(core, outermost and placement.on_cpu)(structure, static, dynamic)
+    # JAX takes compiler options from the outermost `jit` only, and a static leaf may close
+    # over what `grad` is tracing.
+    tuned = outermost and placement.on_cpu and not _is_transformed()
+    return _jitted(core, tuned)(structure, static, dynamic)
 
 
 def is_staging() -> bool:
     """Whether the caller is being traced by `jit` or the like."""
     return is_traced(jax.lax.neg(np.float32(0)))
+
+
+def _is_transformed() -> bool:
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def _is_pinned(leaf: Any) -> bool:
