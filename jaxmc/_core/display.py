@@ -1,6 +1,8 @@
 """Printing an estimate with the digits that its error supports."""
 
+import html
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -8,6 +10,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .status import Status
+
+# A table shows this many entries at each end of a long array, and of a long list of arrays.
+_EDGE_ENTRIES, _EDGE_LEAVES = 5, 10
+_GAP = ("\N{VERTICAL ELLIPSIS}",) * 4
 
 
 def summarize(
@@ -46,6 +52,73 @@ def _array(*columns: Any) -> str:
         edgeitems=2,
     )
     return " ".join(text.split())
+
+
+def tabulate(
+    value: PyTree,
+    stderr: PyTree,
+    interval: tuple[PyTree, PyTree],
+    steps: Any,
+    status: Any,
+    diagnostics: dict[str, Any],
+) -> str:
+    """An HTML table with a row for each component, and the work done as its caption."""
+    columns = map(jax.tree.leaves, (stderr, *interval))
+    leaves = list(zip(jax.tree.leaves_with_path(value), *columns, strict=True))
+    rows = []
+    for at in _shown(len(leaves), _EDGE_LEAVES):
+        rows += [_GAP] if at is None else _rows(*leaves[at][0], *leaves[at][1:])
+    heading = ("", "value", "standard error", "95% interval")
+    # A lone number has no name to show.
+    first = 0 if any(row[0] for row in rows) else 1
+    caption = "<br>".join(map(html.escape, _caption(steps, status, diagnostics)))
+    return (
+        f'<table><caption style="caption-side: bottom; text-align: left">{caption}</caption>'
+        f"<thead>{_html_row('th', heading[first:])}</thead>"
+        f"<tbody>{''.join(_html_row('td', row[first:]) for row in rows)}</tbody></table>"
+    )
+
+
+def component_name(path: tuple[Any, ...], index: tuple[Any, ...]) -> str:
+    """An entry of a pytree's array, as in `queues.jobs[0, 2]`."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _rows(path: tuple[Any, ...], *columns: Any) -> list[tuple[str, ...]]:
+    value, stderr, low, high = (np.asarray(x, np.float64) for x in columns)
+
+    def row(flat: int) -> tuple[str, ...]:
+        middle, error, lower, upper = (
+            rounded(x.flat[flat], stderr.flat[flat]) for x in (value, stderr, low, high)
+        )
+        name = component_name(path, np.unravel_index(flat, value.shape))
+        return name, middle, error, f"{lower} to {upper}"
+
+    return [_GAP if at is None else row(at) for at in _shown(value.size, _EDGE_ENTRIES)]
+
+
+def _shown(count: int, edge: int) -> list[int | None]:
+    """Positions to show, with None for those left out."""
+    if count <= 2 * edge + 2:
+        return [*range(count)]
+    return [*range(edge), None, *range(count - edge, count)]
+
+
+def _caption(steps: Any, status: Any, diagnostics: dict[str, Any]) -> list[str]:
+    status = np.asarray(status)
+    work = f"{int(np.sum(steps)):,} steps" + (f" in {status.size:,} runs" if status.ndim else "")
+    failures = [
+        Status(code).name + (f" in {count:,}" if status.ndim else "")
+        for code, count in zip(*np.unique(status, return_counts=True), strict=True)
+        if code != Status.OK
+    ]
+    choice = [x for x in map(diagnostics.get, ("method", "reason")) if isinstance(x, str)]
+    return [line for line in ("; ".join([work, *failures]), ": ".join(choice)) if line]
+
+
+def _html_row(tag: str, cells: Iterable[str]) -> str:
+    return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
 def rounded(number: float, stderr: float) -> str:

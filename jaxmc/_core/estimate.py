@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .checks import is_traced
 from .counts import Count
-from .display import summarize
+from .display import summarize, tabulate
 from .status import Outcome, Status
 
 
@@ -79,10 +79,21 @@ class Estimate(Outcome):
         return jax.tree.map(percentile, self.value, self._errors)
 
     def __repr__(self) -> str:
-        is_result = isinstance(self.status, jax.Array | np.ndarray | np.generic)
-        if not is_result or is_traced(self):
+        if not self._has_numbers():
             return eqx.tree_pformat(self)
         return summarize(self.value, self.stderr, self.interval(), self.num_steps, self.status)
+
+    def _repr_html_(self) -> str | None:
+        """A table for notebooks, which take None to mean the plain `repr`."""
+        if not self._has_numbers():
+            return None
+        return tabulate(
+            self.value, self.stderr, self.interval(), self.num_steps, self.status, self.diagnostics
+        )
+
+    def _has_numbers(self) -> bool:
+        is_result = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        return is_result and not is_traced(self)
 
 
 def with_status(estimate: Estimate, status: Int[Array, ""], **diagnostics: Any) -> Estimate:
