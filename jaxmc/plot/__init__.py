@@ -1,0 +1,10 @@
+"""Pictures of results. They need matplotlib, which is imported on the first call.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. None shows the figure.
+"""
+
+from ._distribution import distribution
+from ._estimates import convergence, forecast
+from ._paths import coupling, path
+
+__all__ = ["convergence", "coupling", "distribution", "forecast", "path"]
