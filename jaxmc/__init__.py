@@ -3,6 +3,7 @@
 from . import models, stats
 from ._core.chain import CTMC, DTMC, Chain
 from ._core.estimate import Estimate
+from ._core.gsmp import GSMP
 from ._core.status import SimulationError, Status
 from ._methods.batch_means import batch_means
 from ._methods.cosimla import cosimla
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CTMC",
     "DTMC",
+    "GSMP",
     "Chain",
     "Estimate",
     "SimulationError",

@@ -1,19 +1,25 @@
 """The model contracts: `Chain`, `DTMC` and `CTMC`."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from . import events, states
+from .status import Status
 from .types import State
 
 # Sojourn times draw from their own branch of the key, which leaves the states unchanged.
 _SOJOURN_BRANCH = 0x736F6A6F
+
+
+class NoRegeneration(ValueError):
+    """The model has no regeneration point that can be vouched for."""
 
 
 class Chain(eqx.Module):
@@ -79,6 +85,25 @@ class Chain(eqx.Module):
     def _record_log_prob(self, state: State, record: Any) -> Float[ArrayLike, ""]:
         return self.log_prob(state, record)
 
+    def _completed(self, given: Any, like: State) -> Any:
+        """A start that the user gave, with what the library keeps beside it taken from `like`."""
+        return given
+
+    def _regeneration_at(self, state: Any) -> Callable[[State, State], Any] | None:
+        """The test for regenerating at a state, if a return to it is not enough."""
+        return None
+
+    def _fault(self, state: State) -> Int[Array, ""]:
+        """A `Status` for the state. Once it is a failure, it must stay one."""
+        return jnp.int32(Status.OK)
+
+    def _describe_fault(self, state: State) -> str:
+        raise NotImplementedError
+
+    @property
+    def _has_exponential_stays(self) -> bool:
+        return False
+
 
 class EventChain(Chain):
     """What `DTMC` and `CTMC` share: a step drawn from a table of events."""
@@ -143,6 +168,10 @@ class CTMC(EventChain):
     def _total_rate(self, state: State) -> Float[Array, ""]:
         return jnp.sum(event_table(self, state)[1])
 
+    @property
+    def _has_exponential_stays(self) -> bool:
+        return True
+
 
 def check_model(model: Any) -> None:
     if isinstance(model, type) and issubclass(model, Chain):
@@ -151,7 +180,7 @@ def check_model(model: Any) -> None:
         )
     if not isinstance(model, Chain):
         raise TypeError(
-            f"model must be a jaxmc.Chain, DTMC or CTMC, not {type(model).__name__}. "
+            f"model must be a jaxmc.Chain, DTMC, CTMC or GSMP, not {type(model).__name__}. "
             "Subclass one of them, or wrap a matrix in jaxmc.models.FiniteChain."
         )
 
@@ -164,7 +193,11 @@ def defines(model: Chain, method: str) -> bool:
 def start_state(model: Chain, start: Any) -> State:
     """`start` in the form of the model's states, or the initial state for None."""
     initial = states.as_state(model.initial_state())
-    return initial if start is None else states.given_state("start", start, initial)
+    return initial if start is None else given_start(model, start, initial)
+
+
+def given_start(model: Chain, start: Any, like: State) -> State:
+    return states.given_state("start", model._completed(start, like), like)
 
 
 def checked_step(model: Chain, key: PRNGKeyArray, state: State) -> State:
@@ -203,7 +236,7 @@ def checked_holding_time(model: Chain, state: State) -> Float[Array, ""]:
 def sojourn(key: PRNGKeyArray, model: Chain, state: State) -> Array:
     """The time spent in `state` on the step that has this key."""
     mean = checked_holding_time(model, state)
-    if not isinstance(model, CTMC):
+    if not model._has_exponential_stays:
         return mean
     uniform = events.open_uniform(jax.random.fold_in(key, _SOJOURN_BRANCH), mean.dtype)
     return mean * -jnp.log(uniform)

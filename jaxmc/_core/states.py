@@ -12,7 +12,7 @@ from .checks import is_key, is_traced
 from .types import State
 
 
-def as_state(tree: PyTree) -> State:
+def as_state(tree: PyTree, owner: str = "initial_state()") -> State:
     """Turn each leaf into an array whose dtype a loop will keep."""
 
     def convert(leaf: Any) -> Array:
@@ -26,9 +26,7 @@ def as_state(tree: PyTree) -> State:
         return array.astype(array.dtype) if _is_weak(array) else array
 
     if not jax.tree.leaves(tree):
-        raise TypeError(
-            f"initial_state() returned {tree!r}. Return an array or a pytree of arrays."
-        )
+        raise TypeError(f"{owner} returned {tree!r}. Return an array or a pytree of arrays.")
     return jax.tree.map(convert, tree)
 
 
@@ -60,7 +58,13 @@ def given_state(name: str, value: PyTree, like: State, owner: str = "the model's
     return _map_like(convert, name, value, like, owner)
 
 
-def returned_state(source: str, value: PyTree, like: State, rows: tuple[int, ...] = ()) -> State:
+def returned_state(
+    source: str,
+    value: PyTree,
+    like: State,
+    rows: tuple[int, ...] = (),
+    owner: str = "initial_state()",
+) -> State:
     """Check that a model's method kept the state's structure, shapes and dtypes."""
 
     def check(where: str, leaf: Any, model: Array) -> Array:
@@ -68,7 +72,7 @@ def returned_state(source: str, value: PyTree, like: State, rows: tuple[int, ...
         if array.shape != rows + model.shape:
             raise TypeError(
                 f"{source}{where} has shape {array.shape}, but must have shape "
-                f"{rows + model.shape}: a state keeps the shape that initial_state() "
+                f"{rows + model.shape}: a state keeps the shape that {owner} "
                 "gives it" + (", with one row for each event." if rows else ".")
             )
         # A Python scalar has no dtype of its own, so `jnp.where(c, 1, 0)` may adopt one.
@@ -76,12 +80,12 @@ def returned_state(source: str, value: PyTree, like: State, rows: tuple[int, ...
         if array.dtype != model.dtype and not adopts:
             raise TypeError(
                 f"{source}{where} has dtype {array.dtype}, but the state has dtype "
-                f"{model.dtype}. Cast it with .astype, or have initial_state() return "
+                f"{model.dtype}. Cast it with .astype, or have {owner} return "
                 f"{array.dtype}."
             )
         return array.astype(model.dtype) if _is_weak(array) else array
 
-    return _map_like(check, source, value, like, "initial_state()")
+    return _map_like(check, source, value, like, owner)
 
 
 def _is_weak(array: Array) -> bool:

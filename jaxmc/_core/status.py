@@ -21,6 +21,9 @@ class Status(enum.IntEnum):
     INVALID_TRUNCATION = 7
     NOT_CONVERGED = 8
     BOUNDS_CROSSED = 9
+    BUFFER_OVERFLOW = 10
+    DEADLOCK = 11
+    UNMATCHED_DELAY = 12
 
 
 class Outcome(eqx.Module):

@@ -26,7 +26,7 @@ from .beyond.algebra import GROUPS, solve
 from .beyond.excursions import allocate, no_excursions, simulate_excursions
 from .shared.averaging import Averaging, one_start
 from .shared.failures import Problem
-from .shared.rewards import flatten, trace_predicate, trace_reward_rate, unflatten
+from .shared.rewards import flatten, is_conditional, trace_predicate, trace_reward_rate, unflatten
 from .truncate import STALE, Truncation, check_fit, evaluate, truncate
 
 # Paths run in rounds of at most this many, each solved apart, which bounds the memory.
@@ -92,6 +92,11 @@ def prepare(
     check_choice("allocation", allocation, ("optimal", "equal"))
     each = check_count("num_paths", num_paths, 2, INT32_ROOM)
     cap = check_count("max_cycle_steps", max_cycle_steps, maximum=INT32_ROOM)
+    if is_conditional(reward):
+        raise TypeError(
+            "cosimla estimates means over time, not a reward with given=. Estimate the rates of "
+            "its numerator and denominator apart, or use regenerative."
+        )
     placement = Placement(devices)
     if not isinstance(truncation, Truncation):
         truncation = truncate(model, truncation)

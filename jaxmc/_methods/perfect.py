@@ -22,8 +22,9 @@ from .._engine.devices import Placement
 from .._engine.jobs import Job, Tally, repeat
 from ..stats._ratio import ratio_estimate
 from .coupling.pairs import CROSSED, Pair, Pairs
-from .shared.averaging import Averaging, always, diagnose_path, one_start
+from .shared.averaging import Averaging, diagnose_path, one_start
 from .shared.failures import checked
+from .shared.rewards import always
 
 _MAX_STEPS = 2**22
 # The past is made of stretches of this many steps, each with its own part of the stream.

@@ -29,11 +29,11 @@ from .forecasts.pilot import best_num_paths
 from .forecasts.questions import Form, Question, ask
 from .forecasts.scored import ScoredQuestion
 from .forecasts.visits import PILOT_PATHS
-from .shared.averaging import Averaging, always, one_start
+from .shared.averaging import Averaging, one_start
 from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.cycles import find_cycles, share_out, starts_at_random
 from .shared.failures import checked
-from .shared.rewards import unflatten
+from .shared.rewards import always, unflatten
 from .slopes.exposure import expose
 
 _FEW_CYCLES, _FEW_BATCHES = 30, 10

@@ -29,10 +29,18 @@ from ..stats._quantiles import (
     ranks_of,
 )
 from .ranks.selection import Replay, Selection, count_type, select
-from .shared.averaging import Averaging, always, diagnose_path, lane_start
+from .shared.averaging import Averaging, diagnose_path, lane_start
 from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.failures import checked
-from .shared.rewards import flatten, has_transitions, is_mixed, trace_reward, unflatten
+from .shared.rewards import (
+    always,
+    as_fraction,
+    flatten,
+    has_transitions,
+    is_mixed,
+    trace_reward,
+    unflatten,
+)
 
 _MAX_CELLS, _MAX_BINS = 2**20, 2**16
 _MIN_BINS, _MIN_POOLED_BINS = 2**8, 2**13
@@ -104,6 +112,7 @@ def quantile(
         )
     starts = chain_starts(model, start, chains.number)
     like = jax.tree.map(lambda x: x[0], starts)
+    output, weight = as_fraction(output, weight, "weight")
     traced = trace_reward("output", output, like)
     if weight is None and chain.defines(model, "holding_time"):
         if is_mixed(output):
@@ -114,7 +123,10 @@ def quantile(
         weight = None if has_transitions(output) else always
     weigh = None if weight is None else trace_reward("weight", weight, like)
     if weigh is not None and [x.shape for x in jax.tree.leaves(weigh.results)] != [()]:
-        raise ValueError("weight must return one number. Call quantile once for each weight.")
+        raise ValueError(
+            "weight must return one number, as must the given= of an output. Call quantile once "
+            "for each weight, or for each delay and station."
+        )
 
     width = sum(x.size for x in jax.tree.leaves(traced.results)) * (1 if pooled else chains.number)
     bins = _bins(each_pool, width, _MIN_POOLED_BINS if pooled else _MIN_BINS)

@@ -11,6 +11,7 @@ from .._core import chain
 from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_choice, check_count, check_key
 from .._core.estimate import Estimate, value_alone_differentiable, with_status
+from .._core.gsmp import GSMP
 from .._core.status import Status, first_failure
 from .._core.types import Devices, Reward, State
 from .._engine.devices import Placement
@@ -61,6 +62,7 @@ def regenerative(
         regeneration: A state, or a test `(state, next_state) -> bool` after which the
             future is independent of the past. By default, the model's `regenerates`,
             or else a return to `start`. What precedes the first regeneration is dropped.
+            For a `GSMP`, a discrete state counts only as `leaving` or `entering` it allows.
         denominator: A second reward to divide by, in place of time.
         transform: A smooth function of the means, to estimate in their place.
         method: The interval: "delta", "jackknife" or "bootstrap".
@@ -107,9 +109,11 @@ def prepare(
     too_long = (
         f"A cycle had not ended after {cap:,} steps, and was at state {{state}}. Either "
         "the chain is unstable, or it seldom or never returns to where it regenerates. "
-        "Check the load, choose a state that is often visited with start=, raise "
-        "max_cycle_steps, or use batch_means, which needs no regeneration."
+        "Check the load, choose a state that is often visited with start= or regeneration=, "
+        "raise max_cycle_steps, or use batch_means, which needs no regeneration."
     )
+    if isinstance(model, GSMP):
+        too_long += " A GSMP regenerates only where each old clock is cancelled or exponential."
     traced = trace_transform(transform, walk.reward)
     arguments = key, quotas, np.int32(cap), delayed, traced, method, derivative
     return Problem(placement, _regenerative, walk, arguments, {Status.CYCLE_TOO_LONG: too_long})

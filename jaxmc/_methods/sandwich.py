@@ -21,8 +21,9 @@ from .._engine.devices import Placement
 from .._engine.paths import record_pieces
 from .coupling.intervals import POLICIES, Plan, settle_intervals
 from .coupling.pairs import CROSSED
-from .shared.averaging import Averaging, always, one_start
+from .shared.averaging import Averaging, one_start
 from .shared.failures import checked
+from .shared.rewards import always
 
 # Shorter intervals than this seldom see their bounds meet.
 _SHORTEST = 4096

@@ -91,6 +91,8 @@ def _simulate(
 
     # A chain stays where its weights are invalid, so the last state left shows them.
     last = jax.tree.map(lambda x: x[max(steps - 1, 0)], visited)
+    end = jax.tree.map(lambda x: x[steps], visited)
+    last = states.select(model._fault(end) == Status.OK, last, end)
     status = first_failure(
         diagnose_path(model, last, None if times is None else times[-1]),
         flag(states.has_nan(visited), Status.NOT_FINITE),

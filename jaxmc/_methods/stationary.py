@@ -18,8 +18,9 @@ from .._linalg.coding import decode
 from .._linalg.edges import Edges, closed_classes, periods
 from .._linalg.explore import Explorer, check_listable, concrete, event_rates, on_host
 from .._linalg.long_run import arranged_law, dense_law, long_run_law
+from ..stats._ratio import align
 from .shared.failures import explained
-from .shared.rewards import map_reward, weighted_sum
+from .shared.rewards import as_fraction, map_reward, weighted_sum
 from .truncate import MAX_STATES, STALE, Truncation, check_fit, evaluate
 
 _MAX_DENSE = 2048
@@ -55,7 +56,11 @@ class Distribution(eqx.Module):
             ends = (jax.tree.map(lambda x, at=at: x[at], self.states) for at in (sources, targets))
             return weighted_sum(self.probabilities[sources] * rates, jax.vmap(function)(*ends))
 
-        return map_reward("reward", reward, of_states, of_transitions)
+        above, below = as_fraction(reward, None, "denominator")
+        means = map_reward("reward", above, of_states, of_transitions)
+        if below is None:
+            return means
+        return jax.tree.map(jnp.divide, means, align(self.expect(below), means, 0))
 
 
 def stationary_distribution(

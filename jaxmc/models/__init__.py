@@ -1,5 +1,18 @@
-"""Ready models. Those with a closed form give it as `stationary_mean()`."""
+"""Ready models, and laws for clocks. Models with a closed form give it as `stationary_mean()`."""
 
+from ._clocks import (
+    Deterministic,
+    Empirical,
+    Erlang,
+    Exponential,
+    Gamma,
+    Hyperexponential,
+    Lognormal,
+    Uniform,
+    Weibull,
+)
+from ._cyclic import CyclicQueue
+from ._delays import Delays
 from ._finite import FiniteChain, FiniteCTMC
 from ._monotone import TandemQueues, Uniformized
 from ._networks import ClosedNetwork, JacksonNetwork
@@ -7,20 +20,34 @@ from ._queues import MM1, BirthDeath, MMc
 from ._reactions import ReactionNetwork
 from ._recursions import AR1, Lindley
 from ._slotted import SlottedQueue, TwoNodeNetwork
+from ._stations.networks import GGc, QueueingNetwork
 
 __all__ = [
     "AR1",
     "MM1",
     "BirthDeath",
     "ClosedNetwork",
+    "CyclicQueue",
+    "Delays",
+    "Deterministic",
+    "Empirical",
+    "Erlang",
+    "Exponential",
     "FiniteCTMC",
     "FiniteChain",
+    "GGc",
+    "Gamma",
+    "Hyperexponential",
     "JacksonNetwork",
     "Lindley",
+    "Lognormal",
     "MMc",
+    "QueueingNetwork",
     "ReactionNetwork",
     "SlottedQueue",
     "TandemQueues",
     "TwoNodeNetwork",
+    "Uniform",
     "Uniformized",
+    "Weibull",
 ]

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Real, UInt32
 
 from ..._core import chain, events
-from ..._core.chain import CTMC
 from ..._core.counts import Count
 from ..._core.states import select
 from ..._core.status import Status, first_failure, flag
@@ -55,7 +54,7 @@ class Futures:
             stay = chain.sojourn(key, model, question.state(position))
             mean = chain.checked_holding_time(model, question.state(position))
             position = question.weighted(position, stay / mean - 1)
-            if not isinstance(model, CTMC):
+            if not model._has_exponential_stays:
                 # A stationary moment falls anywhere in the first stay.
                 part = events.open_uniform(jax.random.fold_in(key, _OFFSET_BRANCH), stay.dtype)
                 stay = jnp.where(is_first, part * stay, stay)

@@ -14,7 +14,7 @@ from ..._core.types import Reward, State
 from ..._engine.functions import TracedFunction
 from ..._engine.jobs import Job
 from ...stats._ratio import align
-from .rewards import has_transitions, trace_reward
+from .rewards import as_fraction, has_transitions, trace_reward
 
 
 class Gains(NamedTuple):
@@ -49,6 +49,7 @@ class Averaging(Job):
         self.model = model
         self.starts = starts
         start = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), starts)
+        reward, denominator = as_fraction(reward, denominator, "denominator")
         self.reward = trace_reward("reward", reward, start)
         self.denominator = None
         if denominator is not None:
@@ -94,11 +95,6 @@ class Averaging(Job):
         return diagnose_path(self.model, carry, totals.time)
 
 
-def always(_: State) -> float:
-    """The reward whose total is the time."""
-    return 1.0
-
-
 def one_start(state: State) -> State:
     return jax.tree.map(lambda x: x[None], state)
 
@@ -110,6 +106,7 @@ def lane_start(starts: State, lane: Int[Array, ""]) -> State:
 def diagnose_path(model: Chain, state: State, time: Float[Array, ""] | None) -> Int[Array, ""]:
     """The status of a path that reached `state` after `time`."""
     return first_failure(
+        model._fault(state),
         flag(states.has_nan(state), Status.NOT_FINITE),
         flag(chain.has_invalid_weights(model, state), Status.INVALID_TRANSITIONS),
         flag(time is not None and ~jnp.isfinite(time), Status.INVALID_HOLDING_TIME),

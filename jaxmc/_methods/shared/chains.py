@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._core import chain, states
+from ..._core import chain
 from ..._core.chain import Chain
 from ..._core.checks import INT32_ROOM, check_count
 from ..._core.counts import Count, even_parts
@@ -79,10 +79,10 @@ def chain_starts(model: Chain, start: Any, count: int) -> State:
     if start is None:
         return stacked
     try:
-        start = states.given_state("start", start, initial)
+        start = chain.given_start(model, start, initial)
     except ValueError as error:
         try:
-            return states.given_state("start", start, stacked)
+            return chain.given_start(model, start, stacked)
         except ValueError:
             raise ValueError(f"{error} To start each chain apart, stack {count} states.") from None
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), start)

@@ -44,6 +44,8 @@ def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, eqx
     if regeneration is None:
         return first, _ReturnsTo(first), False
     if not callable(regeneration):
+        regeneration = model._regeneration_at(regeneration) or regeneration
+    if not callable(regeneration):
         state = states.given_state("regeneration", regeneration, first)
         return state if start is None else first, _ReturnsTo(state), start is not None
 

@@ -56,6 +56,8 @@ def explained(
     messages: Mapping[Status, str],
     result: Any = None,
 ) -> SimulationError:
+    if status == model._fault(state):
+        return SimulationError(model._describe_fault(state), status, result)
     if status in messages:
         return SimulationError(
             messages[status].replace("{state}", states.describe(state)), status, result

@@ -1,5 +1,6 @@
 """Rewards: what a transition adds to the numerator and the denominator of a mean."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, final
@@ -18,12 +19,17 @@ from ..._engine.functions import TracedFunction
 @final
 class OnTransition(eqx.Module):
     function: Callable[[State, State], PyTree]
+    given: Callable[[State, State], Any] | None = None
 
     def __call__(self, state: State, next_state: State) -> PyTree:
         return self.function(state, next_state)
 
 
-def on_transition(function: Callable[[State, State], PyTree]) -> Reward:
+def on_transition(
+    function: Callable[[State, State], PyTree],
+    *,
+    given: Callable[[State, State], Any] | None = None,
+) -> Reward:
     """Mark `function(state, next_state)` as a reward earned once for each transition.
 
     A plain reward is earned for each unit of time spent in a state. The long-run mean of
@@ -34,9 +40,68 @@ def on_transition(function: Callable[[State, State], PyTree]) -> Reward:
     >>> rate = jaxmc.regenerative(jax.random.key(0), queue, departures, num_cycles=10**6)
     >>> round(float(rate.value), 1)
     3.0
+
+    With `given`, a test of `(state, next_state)`, the mean is over the transitions that pass
+    it, and not over time. Here, of the jobs that an arrival finds:
+
+    >>> found = jaxmc.on_transition(lambda x, y: x, given=lambda x, y: y > x)
+    >>> round(float(jaxmc.regenerative(jax.random.key(0), queue, found, num_cycles=10**6).value))
+    3
+
+    A test that gives an array picks the transitions for each component.
     """
     check_function("The argument of on_transition", function, ("state", "next_state"))
-    return OnTransition(function)
+    if given is not None:
+        check_function("given", given, ("state", "next_state"))
+    return OnTransition(function, given)
+
+
+def always(_: State) -> float:
+    """The reward whose total is the time."""
+    return 1.0
+
+
+def is_conditional(reward: Reward) -> bool:
+    return any(isinstance(f, OnTransition) and f.given is not None for f in _functions(reward))
+
+
+def as_fraction(reward: Reward, denominator: Reward | None, name: str) -> tuple[Reward, Any]:
+    """A reward with each `given` moved into the denominator, which the user calls `name`."""
+    if not is_conditional(reward):
+        return reward, denominator
+    if denominator is not None:
+        raise ValueError(
+            f"A reward with given=, as every delay and share of jobs is, has its own {name}. "
+            f"Leave {name} out."
+        )
+    above, below = (
+        jax.tree.map(functools.partial(_part, is_above), reward, is_leaf=callable)
+        for is_above in (True, False)
+    )
+    return above, below
+
+
+def _part(is_above: bool, reward: Any) -> Any:
+    if not is_conditional(reward):
+        return reward if is_above else always
+    return OnTransition(_Part(reward, is_above))
+
+
+@final
+class _Part(eqx.Module):
+    reward: OnTransition
+    is_above: bool
+
+    def __call__(self, state: State, next_state: State) -> PyTree:
+        counts = jnp.asarray(self.reward.given(state, next_state))  # pyright: ignore[reportOptionalCall]
+        if counts.dtype != bool:
+            raise TypeError(f"given must return booleans, not {counts.dtype}. Use a comparison.")
+        if not self.is_above and counts.ndim == 0:
+            return counts
+        values = as_floats("reward", self.reward(state, next_state))
+        return jax.tree.map(
+            lambda x: jnp.where(counts, x if self.is_above else jnp.ones_like(x), 0), values
+        )
 
 
 def check_function(name: str, function: Any, parameters: tuple[str, ...], hint: str = "") -> None:
@@ -92,8 +157,14 @@ def is_mixed(reward: Reward) -> bool:
 
 
 def is_method_of(reward: Reward, owner: Any) -> bool:
-    functions = (f.function if isinstance(f, OnTransition) else f for f in _functions(reward))
-    return any(getattr(function, "__self__", None) is owner for function in functions)
+    return any(getattr(function, "__self__", None) is owner for function in _sources(reward))
+
+
+def _sources(reward: Reward) -> list[Any]:
+    """The user's own functions, inside any wrappers."""
+    return jax.tree.leaves(
+        reward, is_leaf=lambda f: callable(f) and not isinstance(f, OnTransition | _Part)
+    )
 
 
 def _functions(reward: Reward) -> list[Any]:
@@ -112,7 +183,7 @@ def trace_reward(name: str, reward: Reward, state: State) -> TracedFunction:
         )
 
     time = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    return TracedFunction(amounts, state, state, time, sources=_functions(reward))
+    return TracedFunction(amounts, state, state, time, sources=_sources(reward))
 
 
 def trace_reward_rate(reward: Reward, state: State, num_events: int) -> TracedFunction:
@@ -126,7 +197,7 @@ def trace_reward_rate(reward: Reward, state: State, num_events: int) -> TracedFu
 
     rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((num_events, *x.shape), x.dtype), state)
     rates = jax.ShapeDtypeStruct((num_events,), jnp.result_type(float))
-    return TracedFunction(rate, state, rows, rates, sources=_functions(reward))
+    return TracedFunction(rate, state, rows, rates, sources=_sources(reward))
 
 
 def weighted_sum(weights: Float[Array, " n"], values: PyTree) -> PyTree:

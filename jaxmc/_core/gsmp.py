@@ -1,0 +1,288 @@
+"""The contract for generalised semi-Markov processes: events that race on clocks of any law."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Var
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from . import states
+from .chain import Chain, NoRegeneration
+from .checks import is_traced
+from .status import Status, flag
+from .types import State
+
+Clock: TypeAlias = Callable[[PRNGKeyArray], ArrayLike]
+
+# Stands for a time that is negative or NaN. It wins the race, and stops the process there.
+_INVALID = -1.0
+
+
+class Clocked(NamedTuple):
+    """The state of a `GSMP`.
+
+    Attributes:
+        discrete: The model's own state.
+        event: The event that led here, or -1 if none did.
+        clocks: What is left on each event's clock: infinity if the event is not active.
+        started: False until the first step, which takes no time, has set the clocks.
+    """
+
+    discrete: State
+    event: Int[Array, ""]
+    clocks: Float[Array, " events"]
+    started: Bool[Array, ""]
+
+
+class GSMP(Chain):
+    """A process in which active events race, each on a clock of its own.
+
+    The clock that runs out first fires its event; on a tie, the lowest-numbered one does.
+    Then each event that has become active, or has fired and is still active, gets a new
+    clock. Other active events keep theirs, and inactive ones lose theirs.
+
+    >>> class Machine(jaxmc.GSMP):
+    ...     def initial_discrete(self):
+    ...         return jnp.asarray(True)
+    ...
+    ...     def active(self, is_up):
+    ...         return jnp.stack([is_up, ~is_up])
+    ...
+    ...     def clocks(self, is_up):
+    ...         return [jaxmc.models.Uniform(4.0, 14.0), jaxmc.models.Deterministic(1.0)]
+    ...
+    ...     def fire(self, key, is_up, event):
+    ...         return ~is_up
+    >>> up = jaxmc.regenerative(jax.random.key(0), Machine(), lambda s: s.discrete, num_cycles=1e4)
+    >>> round(float(up.value), 2)
+    0.9
+
+    Rewards get a state with the fields `discrete`, `event` and `clocks`.
+    """
+
+    @abc.abstractmethod
+    def initial_discrete(self) -> State:
+        """The discrete state at time 0: a pytree of fixed-shape arrays."""
+
+    @abc.abstractmethod
+    def active(self, discrete: State, /) -> Bool[ArrayLike, " events"]:
+        """Which events can fire in this state."""
+
+    @abc.abstractmethod
+    def clocks(self, discrete: State, /) -> Sequence[Clock] | Clock:
+        """The laws of the clocks that are set on entering this state.
+
+        A clock is a function from a key to a time. Return one for each event, or a single
+        one that gives a vector with all the events' times.
+        """
+
+    @abc.abstractmethod
+    def fire(self, key: PRNGKeyArray, discrete: State, event: Int[Array, ""], /) -> State:
+        """Sample the discrete state that follows `event`."""
+
+    def speeds(self, discrete: State, /) -> Float[ArrayLike, " events"]:
+        """How fast each clock runs down in this state. Optional: by default, at 1."""
+        return jnp.ones(self._active(discrete).shape)
+
+    def restarts(
+        self, discrete: State, event: Int[Array, ""], next_discrete: State, /
+    ) -> Bool[ArrayLike, " events"]:
+        """Which events get a new clock although they stay active. Optional: by default, none."""
+        return jnp.zeros(self._active(discrete).shape, bool)
+
+    def initial_state(self) -> Clocked:
+        discrete = states.as_state(self.initial_discrete(), "initial_discrete()")
+        clocks = jnp.full(self._active(discrete).shape, jnp.inf, float)
+        return Clocked(discrete, jnp.int32(-1), clocks, jnp.asarray(False))
+
+    def holding_time(self, state: Clocked, /) -> Float[Array, ""]:
+        # Where no clock runs, the process stays put in steps of one unit.
+        time = jnp.min(self._times(state))
+        return jnp.where(time < jnp.inf, time, state.started)
+
+    def step(self, key: PRNGKeyArray, state: Clocked, /) -> Clocked:
+        fire_key, clock_key = jax.random.split(key)
+        times = self._times(state)
+        time, events = jnp.min(times), jnp.arange(len(times), dtype=jnp.int32)
+        fires = (time >= 0) & (time < jnp.inf)
+        event = jnp.where(fires, jnp.min(jnp.where(times == time, events, len(times))), -1)
+        time = jnp.where(fires, time, 0)
+        discrete = self._change(fire_key, state.discrete, event, time)
+
+        used = time * self._speeds(state.discrete) if self._has_speeds else time
+        # A clock that tied reads exactly 0, whatever rounding its speed brings.
+        left = jnp.where(times > time, jnp.maximum(state.clocks - used, 0), 0)
+        clocks = jnp.where(
+            self._carried(state, event, discrete),
+            jnp.where(fires, left, state.clocks),
+            self._sample(clock_key, discrete, len(times)),
+        )
+        clocks = jnp.where(self._active(discrete), clocks, jnp.inf)
+        return Clocked(discrete, event, clocks, jnp.asarray(True))
+
+    def regenerates(self, state: Clocked, next_state: Clocked, /) -> Bool[Array, ""]:
+        """As `leaving` the initial state if that is valid, and else as `entering` it."""
+        return self._regeneration_at(self.initial_discrete())(state, next_state)
+
+    def leaving(self, discrete: Any) -> Callable[[Clocked, Clocked], Bool[Array, ""]]:
+        """A regeneration: the one active event of this state that is not exponential fires.
+
+        If all are exponential, any may fire. A state with one active event, which is called
+        a single state, always qualifies.
+        """
+        anchor = self._anchor(discrete)
+        general = self._active(anchor) & ~self._memoryless(anchor)
+        if not is_traced(general) and general.sum() > 1:
+            raise NoRegeneration(
+                f"In state {states.describe(anchor)}, events {np.flatnonzero(general).tolist()} "
+                "all have clocks that are not exponential, so when one fires the others still "
+                "remember the past. Choose another state, or use batch_means."
+            )
+        return lambda state, next_state: _leaves(anchor, general, state, next_state)
+
+    def entering(self, discrete: Any) -> Callable[[Clocked, Clocked], Bool[Array, ""]]:
+        """A regeneration: this state is entered, and each old clock is cancelled or exponential."""
+        anchor = self._anchor(discrete)
+        memoryless = self._memoryless(anchor)
+
+        def test(state: Clocked, next_state: Clocked) -> Bool[Array, ""]:
+            old = self._carried(state, next_state.event, next_state.discrete)
+            arrives = (next_state.event >= 0) & states.equal(next_state.discrete, anchor)
+            return arrives & ~jnp.any(old & ~memoryless)
+
+        return test
+
+    def _regeneration_at(self, state: Any) -> Callable[[Clocked, Clocked], Bool[Array, ""]]:
+        anchor = self._anchor(state.discrete if isinstance(state, Clocked) else state)
+        general, enters = self._active(anchor) & ~self._memoryless(anchor), self.entering(anchor)
+        return lambda *both: jnp.where(
+            general.sum() <= 1, _leaves(anchor, general, *both), enters(*both)
+        )
+
+    def _completed(self, given: Any, like: Clocked) -> Clocked:
+        return given if isinstance(given, Clocked) else like._replace(discrete=given)
+
+    def _fault(self, state: Clocked) -> Int[Array, ""]:
+        return flag(jnp.min(self._times(state)) < 0, Status.INVALID_HOLDING_TIME)
+
+    def _describe_fault(self, state: Clocked) -> str:
+        event = int(np.argmin(self._times(state)))
+        what = "a time" if state.clocks[event] < 0 else "a speed"
+        return (
+            f"{type(self).__name__} gave {self._event_name(event)} {what} that is negative or "
+            f"NaN, in state {states.describe(state.discrete)}. Check its parameters."
+        )
+
+    def _event_name(self, event: int) -> str:
+        return f"event {event}"
+
+    @property
+    def _has_speeds(self) -> bool:
+        return type(self).speeds is not GSMP.speeds
+
+    def _change(self, key: PRNGKeyArray, discrete: State, event: Array, time: Array) -> State:
+        """The discrete state after `time` has passed and `event`, which may be -1, has fired."""
+        source = f"The state returned by {type(self).__name__}.fire"
+        fired = self.fire(key, discrete, jnp.maximum(event, 0))
+        checked = states.returned_state(source, fired, discrete, owner="initial_discrete()")
+        return states.select(event >= 0, checked, discrete)
+
+    def _times(self, state: Clocked) -> Float[Array, " events"]:
+        """How long each event would take to fire."""
+        if not isinstance(state, Clocked):
+            raise TypeError(
+                f"{type(self).__name__} is a GSMP, whose state also holds the clocks. Write "
+                "initial_discrete(), and leave initial_state() as it is."
+            )
+        if not self._has_speeds:
+            return state.clocks
+        speeds = self._speeds(state.discrete)
+        times = jnp.where(speeds > 0, state.clocks / speeds, jnp.inf)
+        times = jnp.where((speeds >= 0) & (state.clocks >= 0), times, _INVALID)
+        return jnp.where(state.clocks < jnp.inf, times, jnp.inf)
+
+    def _carried(self, state: Clocked, event: Array, discrete: State) -> Bool[Array, " events"]:
+        """The old clocks: those that run on after the transition."""
+        was_active = state.started & self._active(state.discrete)
+        restarts = self.restarts(state.discrete, jnp.maximum(event, 0), discrete)
+        restarts = (event >= 0) & self._vector("restarts", restarts, bool, len(was_active))
+        has_fired = jnp.arange(len(was_active), dtype=jnp.int32) == event
+        return was_active & self._active(discrete) & ~has_fired & ~restarts
+
+    def _sample(self, key: PRNGKeyArray, discrete: State, count: int) -> Float[Array, " events"]:
+        clocks = self.clocks(discrete)
+        if callable(clocks) and count > 1:
+            times = clocks(key)
+        else:
+            clocks = [clocks] if callable(clocks) else clocks
+            if not isinstance(clocks, Sequence) or not all(map(callable, clocks)):
+                raise TypeError(
+                    f"{type(self).__name__}.clocks must return a list of functions of a key, "
+                    "such as jaxmc.models.Exponential(2.0) or Deterministic(1.0)."
+                )
+            times = [
+                jnp.squeeze(jnp.asarray(clock(jax.random.fold_in(key, event))))
+                for event, clock in enumerate(clocks)
+            ]
+        times = self._vector("clocks", times, float, count)
+        return jnp.where(times >= 0, times, _INVALID)
+
+    def _memoryless(self, like: State) -> np.ndarray:
+        """The events whose clocks are exponential, at a rate that no state changes.
+
+        An old clock keeps the rate at which it was set, and so would remember that state.
+        """
+        owners, declared = [], []
+
+        def parameters(discrete: State) -> list[Array]:
+            clocks = self.clocks(discrete)
+            leaves = []
+            for event, clock in enumerate([clocks] if callable(clocks) else clocks):
+                declared.append(getattr(clock, "memoryless", False))
+                arrays = jax.tree.leaves(eqx.filter(clock, eqx.is_array))
+                leaves += arrays
+                owners.extend([event] * len(arrays))
+            return leaves
+
+        jaxpr = jax.make_jaxpr(parameters)(like).jaxpr
+        varying = set(jaxpr.invars)
+        for equation in jaxpr.eqns:
+            if any(isinstance(v, Var) and v in varying for v in equation.invars):
+                varying.update(equation.outvars)
+        for event, v in zip(owners, jaxpr.outvars, strict=True):
+            declared[event] &= not (isinstance(v, Var) and v in varying)
+        return np.array(declared, bool)
+
+    def _anchor(self, discrete: Any) -> State:
+        like = states.as_state(self.initial_discrete(), "initial_discrete()")
+        return states.given_state("regeneration", discrete, like, "the discrete state")
+
+    def _active(self, discrete: State) -> Bool[Array, " events"]:
+        return self._vector("active", self.active(discrete), bool)
+
+    def _speeds(self, discrete: State) -> Float[Array, " events"]:
+        return self._vector("speeds", self.speeds(discrete), float, len(self._active(discrete)))
+
+    def _vector(self, method: str, values: Any, kind: type, count: int | None = None) -> Array:
+        name = f"{type(self).__name__}.{method}"
+        try:
+            array = jnp.asarray(values)
+        except (TypeError, ValueError):
+            array = jnp.zeros(())
+        if array.ndim != 1 or array.size == 0 or count not in (None, array.size):
+            events = "each event" if count is None else f"each of the {count} events"
+            raise TypeError(f"{name} must give one entry for {events}, not shape {array.shape}.")
+        if kind is bool and array.dtype != bool:
+            raise TypeError(f"{name} must return booleans, not {array.dtype}. Use a comparison.")
+        return array.astype(kind)
+
+
+def _leaves(anchor: State, general: Array, state: Clocked, next_state: Clocked) -> Bool[Array, ""]:
+    has_fired = jnp.arange(len(general), dtype=jnp.int32) == next_state.event
+    departs = (next_state.event >= 0) & states.equal(state.discrete, anchor)
+    return departs & ~jnp.any(general & ~has_fired)

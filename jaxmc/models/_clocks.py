@@ -1,0 +1,249 @@
+"""Laws for the clocks of a `GSMP`. Each is a function from a key to a time."""
+
+import abc
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._core import events
+from .._core.checks import check_count
+from . import _parameters as check
+
+Scalar = Float[Array, ""]
+
+
+class _Law(eqx.Module):
+    # Whether what is left of a running clock has the law of a new one.
+    memoryless: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        """Sample a time."""
+
+    @abc.abstractmethod
+    def mean(self) -> Scalar: ...
+
+    @abc.abstractmethod
+    def variance(self) -> Scalar: ...
+
+
+def _uniform(key: PRNGKeyArray) -> Scalar:
+    return events.open_uniform(key, jnp.result_type(float))
+
+
+def _exponential(key: PRNGKeyArray) -> Scalar:
+    return -jnp.log(_uniform(key))
+
+
+@final
+class Exponential(_Law):
+    """Its mean is `1 / rate`. At rate 0 it never runs out."""
+
+    memoryless: ClassVar[bool] = True
+    rate: Scalar
+
+    def __init__(self, rate: ArrayLike):
+        self.rate = check.rate("rate", rate)
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        return _exponential(key) * self.mean()
+
+    def mean(self) -> Scalar:
+        return 1 / self.rate
+
+    def variance(self) -> Scalar:
+        return self.mean() ** 2
+
+
+@final
+class Deterministic(_Law):
+    """Always `time`."""
+
+    time: Scalar
+
+    def __init__(self, time: ArrayLike):
+        self.time = check.rate("time", time)
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        return self.time
+
+    def mean(self) -> Scalar:
+        return self.time
+
+    def variance(self) -> Scalar:
+        return jnp.zeros_like(self.time)
+
+
+@final
+class Uniform(_Law):
+    """Uniform between `low` and `high`."""
+
+    low: Scalar
+    high: Scalar
+
+    def __init__(self, low: ArrayLike, high: ArrayLike):
+        self.low, self.high = check.rate("low", low), check.rate("high", high)
+        width = check.as_array("high", high) - check.as_array("low", low)
+        check.require("high - low", width, lambda x: x >= 0, "non-negative")
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        valid = (self.low >= 0) & (self.high >= self.low)
+        return self.low + check.spoil_unless(valid, self.high - self.low) * _uniform(key)
+
+    def mean(self) -> Scalar:
+        return (self.low + self.high) / 2
+
+    def variance(self) -> Scalar:
+        return (self.high - self.low) ** 2 / 12
+
+
+@final
+class Erlang(_Law):
+    """The sum of `phases` exponential times, each of this `rate`."""
+
+    phases: int
+    rate: Scalar
+
+    def __init__(self, phases: int, rate: ArrayLike):
+        self.phases = check_count("phases", phases, maximum=1000)
+        self.rate = check.positive("rate", rate)
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        dtype = jnp.result_type(float)
+        uniforms = jax.random.uniform(key, (self.phases,), dtype) + jnp.finfo(dtype).eps / 2
+        # One logarithm serves four phases, whose product cannot underflow.
+        groups = jnp.pad(uniforms, (0, -self.phases % 4), constant_values=1).reshape(-1, 4)
+        return -jnp.log(groups.prod(1)).sum() * (1 / self.rate)
+
+    def mean(self) -> Scalar:
+        return self.phases / self.rate
+
+    def variance(self) -> Scalar:
+        return self.phases / self.rate**2
+
+
+@final
+class Gamma(_Law):
+    """Its mean is `shape * scale`. It samples by rejection, so `Erlang` is far faster."""
+
+    shape: Scalar
+    scale: Scalar
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike):
+        self.shape, self.scale = check.positive("shape", shape), check.positive("scale", scale)
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        valid = self.shape > 0
+        draw = jax.random.gamma(key, jnp.where(valid, self.shape, 1), dtype=self.scale.dtype)
+        return draw * check.spoil_unless(valid, self.scale)
+
+    def mean(self) -> Scalar:
+        return self.shape * self.scale
+
+    def variance(self) -> Scalar:
+        return self.shape * self.scale**2
+
+
+@final
+class Hyperexponential(_Law):
+    """Exponential at `rates[i]`, with chance `probabilities[i]`."""
+
+    probabilities: Float[Array, " branches"]
+    rates: Float[Array, " branches"]
+
+    def __init__(self, probabilities: Any, rates: Any):
+        self.probabilities = check.probability("probabilities", probabilities, (None,))
+        self.rates = check.positive("rates", rates, self.probabilities.shape)
+        total = check.as_array("probabilities", probabilities, (None,)).sum()
+        check.require(
+            "The sum of probabilities", total, lambda x: abs(x - 1) <= events.SUM_TOLERANCE, "1"
+        )
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        branch_key, time_key = jax.random.split(key)
+        valid = events.are_probabilities(self.probabilities) & jnp.all(self.rates > 0)
+        means = check.spoil_unless(valid, 1 / self.rates)
+        return _exponential(time_key) * means[events.choose(branch_key, self.probabilities)]
+
+    def mean(self) -> Scalar:
+        return jnp.average(1 / self.rates, weights=self.probabilities)
+
+    def variance(self) -> Scalar:
+        return jnp.average(2 / self.rates**2, weights=self.probabilities) - self.mean() ** 2
+
+
+@final
+class Lognormal(_Law):
+    """Its logarithm is normal, with mean `log_mean` and standard deviation `log_std`.
+
+    >>> round(float(jaxmc.models.Lognormal.with_moments(mean=2.0, std=3.0).variance()), 3)
+    9.0
+    """
+
+    log_mean: Scalar
+    log_std: Scalar
+
+    def __init__(self, log_mean: ArrayLike, log_std: ArrayLike):
+        self.log_mean = check.real("log_mean", log_mean)
+        self.log_std = check.rate("log_std", log_std)
+
+    @staticmethod
+    def with_moments(mean: ArrayLike, std: ArrayLike) -> "Lognormal":
+        """The law whose times themselves have this mean and standard deviation."""
+        mean, std = check.positive("mean", mean), check.rate("std", std)
+        log_variance = jnp.log1p((std / mean) ** 2)
+        return Lognormal(jnp.log(mean) - log_variance / 2, jnp.sign(std) * jnp.sqrt(log_variance))
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        spread = check.spoil_unless(self.log_std >= 0, self.log_std)
+        return jnp.exp(self.log_mean + spread * jax.random.normal(key, (), spread.dtype))
+
+    def mean(self) -> Scalar:
+        return jnp.exp(self.log_mean + self.log_std**2 / 2)
+
+    def variance(self) -> Scalar:
+        return self.mean() ** 2 * jnp.expm1(self.log_std**2)
+
+
+@final
+class Weibull(_Law):
+    """It outlasts t with chance `exp(-(t / scale) ** shape)`."""
+
+    shape: Scalar
+    scale: Scalar
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike):
+        self.shape, self.scale = check.positive("shape", shape), check.positive("scale", scale)
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        power = check.spoil_unless(self.shape > 0, 1 / self.shape)
+        return self.scale * jnp.exp(power * jnp.log(_exponential(key)))
+
+    def mean(self) -> Scalar:
+        return self.scale * special.gamma(1 + 1 / self.shape)
+
+    def variance(self) -> Scalar:
+        return self.scale**2 * special.gamma(1 + 2 / self.shape) - self.mean() ** 2
+
+
+@final
+class Empirical(_Law):
+    """One of the recorded `times`, each as likely as another."""
+
+    times: Float[Array, " n"]
+
+    def __init__(self, times: Any):
+        self.times = check.rate("times", times, (None,))
+
+    def __call__(self, key: PRNGKeyArray) -> Scalar:
+        return self.times[jax.random.randint(key, (), 0, len(self.times), jnp.int32)]
+
+    def mean(self) -> Scalar:
+        return self.times.mean()
+
+    def variance(self) -> Scalar:
+        return self.times.var()

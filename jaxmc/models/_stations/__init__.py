@@ -1,0 +1,1 @@
+"""Networks of queues with general clocks."""
