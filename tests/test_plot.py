@@ -9,12 +9,12 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxmc
-import jaxmc.plot
 from jaxmc import plot
 from jaxmc._core.counts import Count
 from jaxmc._methods.sandwich import Sandwich
@@ -215,6 +215,14 @@ def test_a_truncated_law_tells_what_it_leaves_out(ax):
     plot.distribution(result, jnp.sum, ax=ax)
     assert_allclose(bars(ax), [(0, 0.1), (1, 0.5), (2, 0.35)], atol=1e-12)
     assert ax.get_ylabel() == "probability (0.05 lies outside)"
+
+
+def test_an_estimate_over_a_law_has_its_own_colour(ax):
+    plot.distribution(law(np.arange(2), [0.5, 0.5]), label="exact", ax=ax)
+    plot.distribution(estimate(np.array([0.4, 0.6])), label="estimate", ax=ax)
+    (points,) = ax.lines
+    assert to_rgb(points.get_color()) != to_rgb(ax.patches[0].get_facecolor())
+    assert sorted(legend(ax)) == ["estimate", "exact"]
 
 
 def test_a_large_law_is_one_curve(ax):

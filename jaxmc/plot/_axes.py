@@ -39,6 +39,13 @@ def marker_for(count: int) -> str:
     return "o" if count <= _MAX_MARKERS else ""
 
 
+def next_color(ax: "Axes") -> "ColorType":
+    """Bars have a colour cycle of their own, and would match the first line drawn over them."""
+    (line,) = ax.plot([], [])
+    line.remove()
+    return line.get_color()
+
+
 def draw_band(ax: "Axes", x: np.ndarray, band: Band, label: str | None) -> "ColorType":
     """Draw a curve inside its interval, and return its colour."""
     name = legend_name(label, band.name)

@@ -15,6 +15,7 @@ from ._axes import (
     legend_name,
     mark_unbounded,
     marker_for,
+    next_color,
     whole_ticks,
 )
 from ._data import Observe, bands, check_concrete, check_succeeded, observed_components, real_array
@@ -91,9 +92,11 @@ def _marginals(
         shares, name = np.bincount(groups, weights), legend_name(label, name)
         if len(curves) == 1 and len(support) <= _MAX_BARS:
             gap = np.diff(support).min() if len(support) > 1 else 1
-            ax.bar(support, shares, width=0.8 * gap, alpha=0.6, label=name)
+            ax.bar(support, shares, width=0.8 * gap, color=next_color(ax), alpha=0.6, label=name)
         else:
             ax.plot(support, shares, marker=marker_for(len(support)), markersize=3, label=name)
+            # Curves rise from 0, as bars do.
+            ax.update_datalim([(support[0], 0)])
     whole_ticks(ax, "x", *(curve.values for curve in curves))
     y_label = "probability" + (f" ({outside:.2g} lies outside)" if outside else "")
     return finish(ax, "state" if observe is None else "observation", y_label, len(curves))
