@@ -9,6 +9,7 @@ from importlib import metadata
 SUITES = (
     "queue",
     "networks",
+    "stations",
     "paths",
     "memory",
     "coverage",

@@ -1,6 +1,6 @@
 """Long-run analysis of Markov chains, with honest error bars."""
 
-from . import models, stats
+from . import models, plot, stats
 from ._core.chain import CTMC, DTMC, Chain
 from ._core.estimate import Estimate
 from ._core.gsmp import GSMP
@@ -8,6 +8,7 @@ from ._core.status import SimulationError, Status
 from ._methods.batch_means import batch_means
 from ._methods.cosimla import cosimla
 from ._methods.gradient import gradient
+from ._methods.merge import merge
 from ._methods.perfect import coupling_time, perfect_sample
 from ._methods.predict import choose_num_paths, predict, predict_long_run
 from ._methods.quantile import quantile
@@ -16,6 +17,7 @@ from ._methods.sandwich import sandwich
 from ._methods.shared.rewards import on_transition
 from ._methods.simulate import simulate
 from ._methods.stationary import stationary_distribution
+from ._methods.steady_state import steady_state
 from ._methods.truncate import truncate
 
 __version__ = "0.1.0"
@@ -33,9 +35,11 @@ __all__ = [
     "cosimla",
     "coupling_time",
     "gradient",
+    "merge",
     "models",
     "on_transition",
     "perfect_sample",
+    "plot",
     "predict",
     "predict_long_run",
     "quantile",
@@ -44,5 +48,6 @@ __all__ = [
     "simulate",
     "stationary_distribution",
     "stats",
+    "steady_state",
     "truncate",
 ]

@@ -39,6 +39,8 @@ class Estimate(Outcome):
     _errors: PyTree[Float[Array, "... draws"]] | None = None
     # The estimator's skewness, shaped like the value. If present, it bends the interval.
     _skewness: PyTree[Float[Array, "..."]] | None = None
+    # The part of `stderr` that is rounding, if it is not the usual few epsilons of the value.
+    _floor: PyTree[Float[Array, "..."]] | None = None
 
     @property
     def num_steps(self) -> Any:

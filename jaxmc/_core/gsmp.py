@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Var
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from . import states
 from .chain import Chain, NoRegeneration
 from .checks import is_traced
+from .dependence import results_that_vary
 from .status import Status, flag
 from .types import State
 
@@ -249,13 +249,9 @@ class GSMP(Chain):
                 owners.extend([event] * len(arrays))
             return leaves
 
-        jaxpr = jax.make_jaxpr(parameters)(like).jaxpr
-        varying = set(jaxpr.invars)
-        for equation in jaxpr.eqns:
-            if any(isinstance(v, Var) and v in varying for v in equation.invars):
-                varying.update(equation.outvars)
-        for event, v in zip(owners, jaxpr.outvars, strict=True):
-            declared[event] &= not (isinstance(v, Var) and v in varying)
+        varying = results_that_vary(parameters, like)
+        for event, varies in zip(owners, varying, strict=True):
+            declared[event] &= not varies
         return np.array(declared, bool)
 
     def _anchor(self, discrete: Any) -> State:

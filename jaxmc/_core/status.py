@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     BUFFER_OVERFLOW = 10
     DEADLOCK = 11
     UNMATCHED_DELAY = 12
+    OUT_OF_BUDGET = 13
+    INTERRUPTED = 14
 
 
 class Outcome(eqx.Module):

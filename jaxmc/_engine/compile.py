@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._core.checks import is_traced
+from .._core.checks import is_key, is_traced
 from .devices import Placement
 
 T = TypeVar("T")
@@ -32,15 +33,19 @@ def call_compiled(core: Callable[..., T], placement: Placement, *arguments: Any)
     is_dynamic = [eqx.is_array(x) or isinstance(x, float | complex) for x in leaves]
     dynamic = [x if d else None for x, d in zip(leaves, is_dynamic, strict=True)]
     static = tuple(None if d else (type(x), x) for x, d in zip(leaves, is_dynamic, strict=True))
-    outermost = not (is_traced(dynamic) or is_staging())
-    if outermost and placement.mesh is not None:
+    # A transformation may reach the core through a static leaf, so the leaves cannot tell.
+    if is_transformed():
+        return _jitted(core, False)(structure, static, dynamic)
+    if placement.spans_processes:
+        # Each process holds the same arguments, and gets the whole result for itself.
+        dynamic = jax.tree.map(_unpinned, dynamic)
+    elif placement.mesh is not None:
         # An earlier result may sit on other devices.
         everywhere = NamedSharding(placement.mesh, PartitionSpec())
         dynamic = [jax.device_put(x, everywhere) if _is_pinned(x) else x for x in dynamic]
-    # JAX takes compiler options from the outermost `jit` only, and a static leaf may close
-    # over what `grad` is tracing.
-    tuned = outermost and placement.on_cpu and not _is_transformed()
-    return _jitted(core, tuned)(structure, static, dynamic)
+    # JAX takes compiler options from the outermost `jit` only.
+    results = _jitted(core, placement.on_cpu)(structure, static, dynamic)
+    return jax.tree.map(_unpinned, results) if placement.spans_processes else results
 
 
 def is_staging() -> bool:
@@ -48,7 +53,8 @@ def is_staging() -> bool:
     return is_traced(jax.lax.neg(np.float32(0)))
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
+    """Whether the caller is inside any transformation, `grad` and `vmap` included."""
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()
@@ -56,6 +62,17 @@ def _is_transformed() -> bool:
 
 def _is_pinned(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and leaf.committed
+
+
+def _unpinned(leaf: Any) -> Any:
+    """An array that is local to this process, and free to go to any device."""
+    if not _is_pinned(leaf):
+        return leaf
+    if is_key(leaf):
+        return jax.random.wrap_key_data(
+            _unpinned(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
+        )
+    return jnp.asarray(np.asarray(leaf))
 
 
 @functools.cache

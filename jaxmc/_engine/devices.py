@@ -42,6 +42,10 @@ class Placement(eqx.Module):
     def num_devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def spans_processes(self) -> bool:
+        return self.mesh is not None and self.mesh.is_multi_process
+
     def spread(self, work: Callable[..., PyTree], num_lanes: int, *shared: PyTree) -> PyTree:
         """Run `work(lane numbers, *shared)` on each device's share, and gather the results.
 

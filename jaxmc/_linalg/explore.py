@@ -25,6 +25,10 @@ _BATCH = 1024
 _MAX_BATCH_CELLS = 2**20
 
 
+class TooManyStates(ValueError):
+    """A search passed its cap."""
+
+
 class Graph(NamedTuple):
     """Inner states in sorted order, then the exits that they lead to."""
 
@@ -77,6 +81,13 @@ class Explorer:
                     seen.add(target)
                     found.append(target)
         return found[:limit]
+
+    def whole_graph(self, cap: int, too_many: str) -> Graph:
+        """The graph on all admitted states within reach. More than `cap` is that error."""
+        found = self.search([0], cap + 1)
+        if len(found) > cap:
+            raise TooManyStates(too_many)
+        return self.graph(found)
 
     def graph(self, found: Any) -> Graph:
         """The graph on some of the states that `search` returned."""

@@ -22,7 +22,7 @@ from .._engine.lanes import run_steps
 from ..stats import _diagnostics
 from ..stats._ratio import Transform, ratio_estimate
 from .shared.averaging import Averaging
-from .shared.chains import Chains, chain_starts
+from .shared.chains import DRIFTING, MAX_DRIFT, Chains, chain_starts
 from .shared.failures import checked
 from .shared.rewards import trace_transform
 
@@ -30,15 +30,10 @@ from .shared.rewards import trace_transform
 _SEGMENTS = 32
 # In a shorter run, a trend says more about the run than about the chain.
 _STEPS_TO_JUDGE_DRIFT = 10_000
-_MAX_DRIFT = 7.0
 _MAX_CORRELATION = 0.6
 _MAX_EARLY_BIAS = 6.0
 
-_DRIFTING = (
-    "The reward's mean moved steadily one way from the start of the run to its end, "
-    "where a chain was at state {state}. Either the chain is unstable, or it is still far "
-    "from its steady state. Check the load, or raise warmup and num_steps."
-)
+_DRIFTING = DRIFTING + "Check the load, or raise warmup and num_steps."
 
 
 def batch_means(
@@ -142,7 +137,7 @@ def _batch_means(
 
     drift = worst(_diagnostics.drift, segments, kept.size >= _SEGMENTS)
     status, state = tally.failure()
-    drifting = flag(judge_drift & (drift > _MAX_DRIFT), Status.DRIFTING)
+    drifting = flag(judge_drift & (drift > MAX_DRIFT), Status.DRIFTING)
     pairs = chains * (len(kept) - 1)
     return with_status(
         estimate,

@@ -179,10 +179,12 @@ def _cosimla(
 
     is_finite = jnp.all(jnp.isfinite(value + error.stderr))
     status = first_failure(status, flag(~is_finite, Status.NOT_FINITE))
-    value, stderr, dof, skewness = (unflatten(x, reward_rate.results) for x in (value, *error))
+    value, stderr, dof, skewness, floor = (
+        unflatten(x, reward_rate.results) for x in (value, *error, floors[-1])
+    )
     law = jnp.where(status == Status.OK, law.rounded, jnp.nan)
     estimate = with_status(
-        Estimate(value, stderr, status, {}, Count(*steps).total(), dof, None, skewness),
+        Estimate(value, stderr, status, {}, Count(*steps).total(), dof, None, skewness, floor),
         status,
         states=truncation.states,
         probabilities=law[:-1],

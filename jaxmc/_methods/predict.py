@@ -1,9 +1,9 @@
 """Prediction for a partly observed chain: E[target(X_t) | observe(X_0) = y], in steady state."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,37 @@ from .._core.chain import Chain
 from .._core.checks import INT32_ROOM, check_count, check_key, is_traced
 from .._core.counts import Count
 from .._core.estimate import Estimate, value_alone_differentiable, with_status
-from .._core.status import Status, first_failure, flag
+from .._core.status import Status
 from .._core.types import Devices, State
 from .._engine.compile import call_compiled
 from .._engine.derivatives import Varied, with_jacobian
 from .._engine.devices import Placement
 from .._engine.jobs import Tally
 from .._engine.recorder import block_rows
-from ..stats._ratio import ratio_estimate
-from .forecasts.futures import step_bits
+from .._engine.streams import MAX_LANES
+from .forecasts.answers import (
+    checked_forecast,
+    forecast,
+    fraction,
+    lies_ahead,
+    shaped,
+    too_long_message,
+)
 from .forecasts.main_path import MainPath, gather_sums
 from .forecasts.pilot import best_num_paths
 from .forecasts.questions import Form, Question, ask
 from .forecasts.scored import ScoredQuestion
 from .forecasts.visits import PILOT_PATHS
+from .growth.cycles import Cycles
+from .growth.driver import drive, longest_round
+from .growth.goal import Goal, optional_goal
+from .growth.pool import Sums, pooled
 from .shared.averaging import Averaging, one_start
 from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.cycles import find_cycles, share_out, starts_at_random
-from .shared.failures import checked
-from .shared.rewards import always, unflatten
+from .shared.failures import raise_unless_ok
+from .shared.rewards import always
 from .slopes.exposure import expose
-
-_FEW_CYCLES, _FEW_BATCHES = 30, 10
 
 
 def predict(
@@ -46,9 +55,14 @@ def predict(
     observed: Any,
     *,
     horizon: Any,
-    num_cycles: int,
+    num_cycles: int | None = None,
     num_paths: int = 1,
     target: Callable[[State], PyTree] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_seconds: float | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
     start: Any = None,
     regeneration: Any = None,
     max_cycle_steps: int = 1_000_000,
@@ -72,17 +86,23 @@ def predict(
         num_cycles: The number of regeneration cycles.
         num_paths: The futures averaged at each visit, the main path's included.
         target: What to forecast. By default, `observe`.
+        rtol: In place of `num_cycles`, a precision to grow the run to. It is as in
+            `steady_state`, as are `atol`, `max_seconds`, `max_steps` and `progress`.
         start: As in `regenerative`, as are the remaining arguments.
 
     Returns:
         An `Estimate`, with an axis for several observed values, then one for several
-        horizons, then the target's. Its diagnostic `seen_in` counts the lanes that saw
-        each observed value.
+        horizons, then the target's. With `num_cycles`, its diagnostic `seen_in` counts the
+        lanes that saw each observed value.
     """
-    run = _by_cycles(
-        key, model, num_cycles, start, regeneration, max_cycle_steps, num_lanes, devices
+    limits = {"rtol": rtol, "atol": atol, "max_seconds": max_seconds, "max_steps": max_steps}
+    goal = optional_goal("predict", ("num_cycles", num_cycles), progress, **limits)
+    question = functools.partial(ask, model, observe, observed, horizon, num_paths, target)
+    size = num_cycles if goal is None else MAX_LANES
+    cycles = _ByCycles(
+        model, size, start, regeneration, max_cycle_steps, num_lanes, devices, question
     )
-    return run(_predict, observe, observed, horizon, num_paths, target)
+    return cycles.run(_predict, key) if goal is None else cycles.grow(key, goal)
 
 
 def choose_num_paths(
@@ -104,10 +124,13 @@ def choose_num_paths(
 
     It runs a pilot of `num_cycles` cycles, on the host. The arguments are `predict`'s.
     """
-    run = _by_cycles(
-        key, model, num_cycles, start, regeneration, max_cycle_steps, num_lanes, devices
+    question = functools.partial(
+        ask, model, observe, observed, horizon, PILOT_PATHS, target, is_pilot=True
     )
-    best = run(_pilot, observe, observed, horizon, PILOT_PATHS, target).diagnostics["best"]
+    cycles = _ByCycles(
+        model, num_cycles, start, regeneration, max_cycle_steps, num_lanes, devices, question
+    )
+    best = cycles.run(_pilot, key).diagnostics["best"]
     if is_traced(best):
         raise TypeError("choose_num_paths returns a Python int, so call it outside jit and vmap.")
     return int(best)
@@ -143,40 +166,67 @@ def predict_long_run(
     rows = longest_block(chains, block_rows(chains.number))
     arguments = key, walk, question, form, chains.warmup, blocks, rows
     estimate, state = call_compiled(_long_run, Placement(devices), *arguments)
-    return _checked(estimate, state, question, chains.number, "batches", _FEW_BATCHES, "")
+    return checked_forecast(estimate, state, question, chains.number, None)
 
 
-def _by_cycles(
-    key: Any,
-    model: Chain,
-    num_cycles: Any,
-    start: Any,
-    regeneration: Any,
-    cap: Any,
-    num_lanes: Any,
-    devices: Devices,
-) -> Callable[..., Estimate]:
-    key = check_key(key)
-    chain.check_model(model)
-    cap = check_count("max_cycle_steps", cap, maximum=INT32_ROOM // 2)
-    placement = Placement(devices)
-    quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, placement)
-    start, ends_cycle, delayed = find_cycles(model, start, regeneration)
+@final
+class _ByCycles:
+    """A checked call that forecasts from regeneration cycles."""
 
-    def run(
-        core: Any, observe: Any, observed: Any, horizon: Any, paths: Any, target: Any
-    ) -> Estimate:
-        question, form = ask(
-            model, observe, observed, horizon, paths, target, len(quotas), core is _pilot
-        )
-        job = MainPath(question, one_start(start), quotas, ends_cycle, delayed)
-        estimate, state = call_compiled(core, placement, key, job, form, np.int32(cap))
-        too_long = (
-            f"a cycle had not ended after {cap:,} steps (an unstable chain, or a poor start=); or "
-        )
-        return _checked(estimate, state, question, len(quotas), "cycles", _FEW_CYCLES, too_long)
+    def __init__(
+        self,
+        model: Chain,
+        num_cycles: Any,
+        start: Any,
+        regeneration: Any,
+        cap: Any,
+        num_lanes: Any,
+        devices: Devices,
+        question: Callable[[int], tuple[Question, Form]],
+    ):
+        chain.check_model(model)
+        self._cap = check_count("max_cycle_steps", cap, maximum=INT32_ROOM // 2)
+        self._placement = Placement(devices)
+        quotas = share_out(check_count("num_cycles", num_cycles, 2), num_lanes, self._placement)
+        start, ends_cycle, delayed = find_cycles(model, start, regeneration)
+        self._lanes = len(quotas)
+        self._question, self._form = question(self._lanes)
+        self._job = MainPath(self._question, one_start(start), quotas, ends_cycle, delayed)
 
-    return run
+    def run(self, core: Any, key: Any) -> Estimate:
+        arguments = check_key(key), self._job, self._form, np.int32(self._cap)
+        estimate, state = call_compiled(core, self._placement, *arguments)
+        return checked_forecast(estimate, state, self._question, self._lanes, self._cap)
+
+    def grow(self, key: Any, goal: Goal) -> Estimate:
+        question, form = self._question, self._form
+
+        def run(key: PRNGKeyArray, quotas: np.ndarray) -> tuple[Sums, int]:
+            arguments = (
+                key,
+                dataclasses.replace(self._job, quotas=quotas),
+                form,
+                np.int32(self._cap),
+            )
+            sums, steps, failure = call_compiled(_sums, self._placement, *arguments)
+            too_long = {Status.CYCLE_TOO_LONG: too_long_message(self._lanes, self._cap)}
+            raise_unless_ok(*failure, question.model, too_long)
+            return sums, int(steps.value())
+
+        def estimate(sums: Sums, steps: float) -> Estimate:
+            return pooled(sums, steps, None, lambda: lies_ahead(question, form))
+
+        # Each visit may start futures, which are slower than the steps of a plain run.
+        rounds = Cycles(run, estimate, self._lanes, longest_round(self._job.starts) / 4)
+        return drive(check_key(key), rounds, goal, self._placement)
+
+
+def _sums(
+    placement: Placement, key: PRNGKeyArray, job: MainPath, form: Form, cap: Int[Array, ""]
+) -> tuple[Sums, Count, tuple[Array, State]]:
+    tally = gather_sums(placement, jax.random.split(key), job, block_rows(len(job.quotas)), cap)
+    above, below, steps = fraction(tally, job.question)
+    return Sums(*(shaped(x, job.question, form) for x in (above, below))), steps, tally.failure()
 
 
 def _predict(
@@ -203,7 +253,7 @@ def _predict(
     futures, tally = with_jacobian(
         plain, sloped, question, key, dataclasses.replace(job, question=None), cap
     )
-    estimate, state = _estimate(
+    estimate, state = forecast(
         tally._replace(totals=tally.totals._replace(futures=futures)), question, form
     )
     return value_alone_differentiable(estimate), state
@@ -226,81 +276,16 @@ def _long_run(
     # The main path keeps the caller's key, so it is the one that `simulate` gives.
     keys = jnp.stack([key, jax.random.split(key, 3)[2]])
     tally = gather_sums(placement, keys, job, rows, jnp.int32(1), blocks, skipped)
-    estimate, state = _estimate(tally, question, form)
+    estimate, state = forecast(tally, question, form)
     status, state = states.select(failure[0] == Status.OK, (estimate.status, state), failure)
     return with_status(estimate, status), state
-
-
-def _estimate(tally: Tally, question: Question, form: Form) -> tuple[Estimate, State]:
-    """Equation (3) of Tang, Glynn and Zheng, and the variance of F - k N over E[N]**2."""
-    futures, visits, side_steps = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), tally.totals)
-    # Equal observed values were all credited to the first of them.
-    same = jax.vmap(jax.vmap(states.equal, (None, 0)), (0, None))(
-        question.observed, question.observed
-    )
-    futures, visits = (x[:, jnp.argmax(same, axis=1)] for x in (futures, visits))
-    above = futures.sum(2) / question.num_paths
-    below = jnp.broadcast_to(visits[:, :, None, None], above.shape)
-    steps = tally.steps.total().plus_float(side_steps.sum())
-    estimate = ratio_estimate(above, below, steps, method="delta")
-
-    seen = jnp.sum(visits != 0, axis=0, dtype=jnp.int32)
-    dof = jnp.broadcast_to(jnp.maximum(seen - 1.0, 1)[:, None, None], estimate.value.shape)
-    stderr = jnp.where(seen[:, None, None] > 1, estimate.stderr, jnp.inf)
-    status, state = tally.failure()
-    status = first_failure(
-        status,
-        flag(jnp.any(seen == 0), Status.TOO_FEW_OBSERVATIONS),
-        flag(~jnp.all(jnp.isfinite(estimate.value)), Status.NOT_FINITE),
-    )
-
-    def shaped(x: Array) -> PyTree:
-        return unflatten(x.reshape(*form.observed, *form.horizons, -1), question.target.results)
-
-    estimate = dataclasses.replace(
-        estimate,
-        value=shaped(estimate.value),
-        stderr=shaped(stderr),
-        _dof=shaped(dof.astype(float)),
-    )
-    return with_status(estimate, status, seen_in=seen.reshape(form.observed)), state
 
 
 def _pilot(
     placement: Placement, key: PRNGKeyArray, job: MainPath, form: Form, cap: Int[Array, ""]
 ) -> tuple[Estimate, State]:
     tally = gather_sums(placement, jax.random.split(key), job, block_rows(len(job.quotas)), cap)
-    estimate, state = _estimate(tally, job.question, form)
+    estimate, state = forecast(tally, job.question, form)
     return with_status(
         estimate, estimate.status, best=best_num_paths(tally, job.question.model)
     ), state
-
-
-def _checked(
-    estimate: Estimate,
-    state: State,
-    question: Question,
-    lanes: int,
-    parts: str,
-    few: int,
-    too_long: str,
-) -> Estimate:
-    seen = estimate.diagnostics["seen_in"]
-    if is_traced((seen, question.observed)):
-        return estimate
-    rarest = states.describe(jax.tree.map(lambda x: x[np.argmin(seen)], question.observed))
-    messages = {
-        Status.TOO_FEW_OBSERVATIONS: f"The observed value {rarest} was never seen. Check that "
-        "observe can return exactly that value, and run for longer if it is rare.",
-        Status.CYCLE_TOO_LONG: f"The run stopped at state {{state}}: {too_long}a future needed "
-        f"over {2 ** step_bits(lanes):,} steps; or one lane started over 2**31 futures.",
-    }
-    checked(estimate, question.model, state, messages)
-    if np.min(seen) < few:
-        warnings.warn(
-            f"The observed value {rarest} was seen in only about {np.min(seen)} {parts}, too few "
-            "for a trustworthy interval. Run for longer.",
-            RuntimeWarning,
-            stacklevel=3 + (parts == "cycles"),
-        )
-    return estimate

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core import chain
 from .._core.chain import Chain
-from .._core.checks import check_choice, check_key
+from .._core.checks import check_choice, check_count, check_key
 from .._core.counts import Count
 from .._core.estimate import Estimate, with_status
 from .._core.states import select as choose
@@ -28,9 +28,13 @@ from ..stats._quantiles import (
     pooled_estimate,
     ranks_of,
 )
+from .growth.chains import LongChains
+from .growth.driver import drive
+from .growth.goal import optional_goal
+from .growth.reruns import Reruns
 from .ranks.selection import Replay, Selection, count_type, select
 from .shared.averaging import Averaging, diagnose_path, lane_start
-from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
+from .shared.chains import LONGEST_CHAIN, Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.failures import checked
 from .shared.rewards import (
     always,
@@ -44,6 +48,8 @@ from .shared.rewards import (
 
 _MAX_CELLS, _MAX_BINS = 2**20, 2**16
 _MIN_BINS, _MIN_POOLED_BINS = 2**8, 2**13
+_FIRST_OUTPUTS, _FIRST_STEPS, _MANY_OUTPUTS = 2**19, 2048, 2**24
+_CHAINS_TO_DETECT = 32
 
 _MESSAGES = {
     Status.NOT_FINITE: "The output or the state is NaN or infinite, or a weight is negative; a "
@@ -60,13 +66,18 @@ def quantile(
     output: Reward,
     levels: Any,
     *,
-    num_steps: int,
-    num_chains: int,
+    num_steps: int | None = None,
+    num_chains: int | None = None,
     warmup: int | None = None,
     method: str = "pooled",
     num_batches: int | None = None,
     start: Any = None,
     weight: Reward | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_seconds: float | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
     devices: Devices = None,
 ) -> Estimate:
     """Estimate quantiles of an output's long-run law, which may be discrete.
@@ -84,8 +95,10 @@ def quantile(
             in `on_transition`, which counts once for each transition.
         levels: One level or several. The value has their shape, then the output's.
         num_steps: The outputs from each chain, after its warm-up.
-        num_chains: The number of independent chains.
-        warmup: The steps that each chain discards first. By default, `num_steps // 10`.
+        num_chains: The number of independent chains: by default 256 on a CPU and 32,768 on an
+            accelerator.
+        warmup: The steps that each chain discards first. By default, `num_steps // 10`, or
+            in a growing run as many as it takes for the output's mean to settle.
         method: "pooled" is order statistic `ceil(level * n)` of all n outputs. "average"
             is the mean of each chain's own, whose bias more chains do not reduce.
         num_batches: The batches in each chain, from which the pooled interval comes. By
@@ -93,58 +106,71 @@ def quantile(
         start: The first state, or one for each chain, stacked.
         weight: A scalar reward that weights each output, in place of time. A boolean one
             picks out the steps that count.
+        rtol: In place of `num_steps`, a precision to grow the run to. It is as in
+            `steady_state`, as are `atol`, `max_seconds`, `max_steps` and `progress`.
         devices: A list of devices, or a mesh, to share the chains.
 
     Returns:
         An `Estimate`, whose diagnostic is the number of `passes` over the run.
     """
+    limits = {"rtol": rtol, "atol": atol, "max_seconds": max_seconds, "max_steps": max_steps}
+    goal = optional_goal("quantile", ("num_steps", num_steps), progress, **limits)
     key = check_key(key)
     chain.check_model(model)
     check_choice("method", method, ("pooled", "average"))
-    levels, pooled = check_levels(levels), method == "pooled"
-    if not pooled and num_chains == 1:
+    levels, pooled, placement = check_levels(levels), method == "pooled", Placement(devices)
+    count = check_count("num_chains", placement.default_lanes if num_chains is None else num_chains)
+    if not pooled and count == 1:
         raise ValueError('An average needs at least two chains. Use method="pooled" for one.')
-    chains = Chains.of(num_steps, num_chains, num_batches if pooled else 1, warmup)
-    each_pool = chains.steps * (chains.number if pooled else 1)
-    if each_pool > np.iinfo(count_type()).max:
-        raise ValueError(
-            f"Ranking {each_pool:,} outputs needs 64-bit counts. Enable jax_enable_x64."
-        )
-    starts = chain_starts(model, start, chains.number)
-    like = jax.tree.map(lambda x: x[0], starts)
-    output, weight = as_fraction(output, weight, "weight")
-    traced = trace_reward("output", output, like)
-    if weight is None and chain.defines(model, "holding_time"):
-        if is_mixed(output):
-            raise ValueError(
-                "Outputs of states are weighted by time, and those of transitions are not. Call "
-                "quantile once for each kind, or pass weight=."
-            )
-        weight = None if has_transitions(output) else always
-    weigh = None if weight is None else trace_reward("weight", weight, like)
-    if weigh is not None and [x.shape for x in jax.tree.leaves(weigh.results)] != [()]:
-        raise ValueError(
-            "weight must return one number, as must the given= of an output. Call quantile once "
-            "for each weight, or for each delay and station."
-        )
+    if goal is not None:
+        num_steps = max(_FIRST_OUTPUTS // count, _FIRST_STEPS)
+    discarded = 0 if goal is not None and warmup is None else warmup
+    chains = Chains.of(num_steps, count, num_batches if pooled else 1, discarded)
+    starts = chain_starts(model, start, count)
+    job = _Outputs.of(model, starts, output, weight)
 
-    width = sum(x.size for x in jax.tree.leaves(traced.results)) * (1 if pooled else chains.number)
-    bins = _bins(each_pool, width, _MIN_POOLED_BINS if pooled else _MIN_BINS)
-    estimate, state = call_compiled(
-        _quantile,
-        Placement(devices),
-        key,
-        Averaging(model, starts, always, None),
-        _Outputs(model, starts, traced, weigh),
-        chains.warmup,
-        Blocks(Count.of(chains.steps), chains.batches),
-        Count.of(chains.steps * chains.number),
-        levels,
-        None if weigh is not None else ranks_of(levels, each_pool).astype(count_type()),
-        (pooled, longest_block(chains, block_rows(chains.number))),
-        (bins, _bins(each_pool // 64, width * levels.size, _MIN_BINS)),
+    pools, most = (1 if pooled else count), int(np.iinfo(count_type()).max)
+    outputs = chains.steps * count // pools
+    if outputs > most:
+        raise ValueError(f"Ranking {outputs:,} outputs needs 64-bit counts. Enable jax_enable_x64.")
+    # A growing run must keep its shapes, so its bins are those of a long one.
+    outputs = outputs if goal is None else _MANY_OUTPUTS // pools
+    width = sum(x.size for x in jax.tree.leaves(job.output.results)) * pools
+    bins = (
+        _bins(outputs, width, _MIN_POOLED_BINS if pooled else _MIN_BINS),
+        _bins(outputs // 64, width * levels.size, _MIN_BINS),
     )
-    return checked(estimate, model, state, _MESSAGES)
+
+    def run(key: PRNGKeyArray, starts: State, steps: int) -> Estimate:
+        ranks = ranks_of(levels, steps * count // pools).astype(count_type())
+        estimate, state = call_compiled(
+            _quantile,
+            placement,
+            key,
+            Averaging(model, starts, always, None),
+            job,
+            chains.warmup,
+            Blocks(Count.of(steps), chains.batches),
+            Count.of(steps * count),
+            levels,
+            ranks if job.weight is None else None,
+            (pooled, longest_block(chains, block_rows(count))),
+            bins,
+        )
+        return checked(estimate, model, state, _MESSAGES)
+
+    if goal is None:
+        return run(key, starts, chains.steps)
+    warming = None
+    if warmup is None:
+        if count < _CHAINS_TO_DETECT:
+            raise ValueError(
+                f"Detecting the warm-up takes {_CHAINS_TO_DETECT} chains or more. Raise "
+                "num_chains, or give warmup."
+            )
+        warming = LongChains(placement, Averaging(model, starts, output, None))
+    limit = min(most * pools, LONGEST_CHAIN * count)
+    return drive(key, Reruns(run, starts, warming, chains.steps, limit), goal, placement)
 
 
 def _bins(outputs: int, histograms: int, least: int) -> int:
@@ -158,6 +184,26 @@ class _Outputs(Job):
     starts: State
     output: TracedFunction
     weight: TracedFunction | None
+
+    @staticmethod
+    def of(model: Chain, starts: State, output: Reward, weight: Reward | None) -> "_Outputs":
+        like = jax.tree.map(lambda x: x[0], starts)
+        output, weight = as_fraction(output, weight, "weight")
+        traced = trace_reward("output", output, like)
+        if weight is None and chain.defines(model, "holding_time"):
+            if is_mixed(output):
+                raise ValueError(
+                    "Outputs of states are weighted by time, and those of transitions are not. "
+                    "Call quantile once for each kind, or pass weight=."
+                )
+            weight = None if has_transitions(output) else always
+        weigh = None if weight is None else trace_reward("weight", weight, like)
+        if weigh is not None and [x.shape for x in jax.tree.leaves(weigh.results)] != [()]:
+            raise ValueError(
+                "weight must return one number, as must the given= of an output. Call quantile "
+                "once for each weight, or for each delay and station."
+            )
+        return _Outputs(model, starts, traced, weigh)
 
     def start(self, lane: Int[Array, ""]) -> State:
         return lane_start(self.starts, lane)

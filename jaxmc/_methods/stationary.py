@@ -19,7 +19,7 @@ from .._linalg.edges import Edges, closed_classes, periods
 from .._linalg.explore import Explorer, check_listable, concrete, event_rates, on_host
 from .._linalg.long_run import arranged_law, dense_law, long_run_law
 from ..stats._ratio import align
-from .shared.failures import explained
+from .shared.failures import raise_unless_ok
 from .shared.rewards import as_fraction, map_reward, weighted_sum
 from .truncate import MAX_STATES, STALE, Truncation, check_fit, evaluate
 
@@ -129,8 +129,8 @@ def _on_truncation(model: EventChain, truncation: Truncation) -> Distribution:
         )
     check_fit(truncation, model, chain.start_state(model, None))
     rates, _, status, state = eqx.filter_jit(evaluate)(truncation, model)
-    if not is_traced(status) and status != Status.OK:
-        raise explained(Status(int(status)), model, state, {Status.INVALID_TRUNCATION: STALE})
+    if not is_traced(status):
+        raise_unless_ok(status, state, model, {Status.INVALID_TRUNCATION: STALE})
     groups = jnp.zeros(truncation.num_states, int)
     law = arranged_law(truncation._layout, rates.ravel(), truncation._returns, groups, 1)
     moves = np.arange(rates.size) // rates.shape[1], truncation._targets.ravel(), rates.ravel()
@@ -153,14 +153,11 @@ def _on_traced_matrix(model: Any, start: State) -> Distribution:
 
 
 def _listed(plain: EventChain, start: State, cap: int) -> tuple[State, Edges, int]:
-    explorer = Explorer(plain, start, None)
-    found = explorer.search([0], cap + 1)
-    if len(found) > cap:
-        raise ValueError(
-            f"The chain reaches more than {cap:,} states, and perhaps infinitely many. Use "
-            "jaxmc.cosimla, which needs only some of them, or raise max_states."
-        )
-    graph = explorer.graph(found)
+    graph = Explorer(plain, start, None).whole_graph(
+        cap,
+        f"The chain reaches more than {cap:,} states, and perhaps infinitely many. Use "
+        "jaxmc.cosimla, which needs only some of them, or raise max_states.",
+    )
     states = jax.tree.map(jnp.asarray, decode(graph.rows, start))
     return states, graph.edges(), int(np.argmin(graph.numbers))
 

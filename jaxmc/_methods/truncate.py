@@ -139,14 +139,11 @@ def _admitted(model: EventChain, start: State, admits: Any, cap: int) -> Graph:
             f"The search starts at state {states.describe(start)}, which the predicate does "
             "not admit. Widen it, or pass a state inside as start=."
         )
-    explorer = Explorer(model, start, admits)
-    found = explorer.search([0], cap + 1)
-    if len(found) > cap:
-        raise ValueError(
-            f"The predicate admits more than {cap:,} states, and perhaps infinitely many. "
-            "Bound every component of the state, or raise max_states in jaxmc.truncate."
-        )
-    return explorer.graph(found)
+    return Explorer(model, start, admits).whole_graph(
+        cap,
+        f"The predicate admits more than {cap:,} states, and perhaps infinitely many. "
+        "Bound every component of the state, or raise max_states in jaxmc.truncate.",
+    )
 
 
 def _likeliest(model: EventChain, start: State, count: int) -> Graph:

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._core.estimate import Estimate
 
 # In units of machine epsilon: what summing 64 equal terms typically loses.
 _ROUNDING = 8
@@ -21,7 +23,12 @@ class Error(NamedTuple):
 
 def rounding(value: Array) -> Array:
     """The least standard error that a computed value deserves."""
-    return _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return _ROUNDING * jnp.finfo(value.dtype).eps * abs(value)
+
+
+def floor_of(estimate: Estimate) -> PyTree:
+    """The part of the standard error that no longer run would remove."""
+    return jax.tree.map(rounding, estimate.value) if estimate._floor is None else estimate._floor
 
 
 def norm(terms: Array, weight: Any = 1) -> Array:

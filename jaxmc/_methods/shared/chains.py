@@ -18,7 +18,14 @@ from ..._engine.lanes import run_steps
 from .averaging import Averaging
 
 BATCHES = 32
-_LONGEST = BATCHES * INT32_ROOM
+LONGEST_CHAIN = BATCHES * INT32_ROOM
+
+MAX_DRIFT = 7.0
+DRIFTING = (
+    "The reward's mean moved steadily one way from the start of the run to its end, "
+    "where a chain was at state {state}. Either the chain is unstable, or it is still far "
+    "from its steady state. "
+)
 
 
 class Chains(NamedTuple):
@@ -29,7 +36,7 @@ class Chains(NamedTuple):
 
     @staticmethod
     def of(num_steps: Any, num_chains: Any, num_batches: Any, warmup: Any) -> "Chains":
-        steps = check_count("num_steps", num_steps, maximum=_LONGEST)
+        steps = check_count("num_steps", num_steps, maximum=LONGEST_CHAIN)
         count = check_count("num_chains", num_chains, maximum=streams.MAX_LANES)
         default = min(-(-BATCHES // count), steps)
         batches = check_count("num_batches", default if num_batches is None else num_batches)
@@ -42,7 +49,7 @@ class Chains(NamedTuple):
             raise ValueError(
                 "One batch gives no standard error. Raise num_steps, num_batches or num_chains."
             )
-        warmup = check_count("warmup", steps // 10 if warmup is None else warmup, 0, _LONGEST)
+        warmup = check_count("warmup", steps // 10 if warmup is None else warmup, 0, LONGEST_CHAIN)
         return Chains(count, steps, batches, even_parts(warmup, max(-(-warmup // INT32_ROOM), 1)))
 
 

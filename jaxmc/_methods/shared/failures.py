@@ -43,10 +43,20 @@ def checked(
     `state` is where the failing lane stopped. `messages` has the method's own wording,
     in which `{state}` stands for it.
     """
-    code = result.status
-    if is_traced((code, state)) or (status := Status(int(code))) == Status.OK:
-        return result
-    raise explained(status, model, state, messages or {}, result)
+    if not is_traced((result.status, state)):
+        raise_unless_ok(result.status, state, model, messages, result)
+    return result
+
+
+def raise_unless_ok(
+    code: Any,
+    state: State,
+    model: chain.Chain,
+    messages: Mapping[Status, str] | None = None,
+    result: Any = None,
+) -> None:
+    if (status := Status(int(code))) != Status.OK:
+        raise explained(status, model, state, messages or {}, result)
 
 
 def explained(

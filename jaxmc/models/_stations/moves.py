@@ -99,17 +99,17 @@ def fire(plan: Plan, key: PRNGKeyArray, now: Occupancy, event: Array) -> Occupan
         for first, size in zip(1 + np.cumsum([0, *sizes[:2]], dtype=np.int32), sizes, strict=True)
     )
     is_placing = (event == 0) & (now.unplaced is not None and jnp.any(now.unplaced > 0))
-    # The seat is chosen first, so that it is not the one that a job is about to leave.
-    free_seat = now.room and now.room.free_seat()
     now, slot, mover = _finish_service(plan, key, now, slot, (event == 0) & ~is_placing)
-    now = _leave_line(plan, now, slot, seat)
+    line = _best_line(plan, now)
+    now = now._replace(servers=now.servers.take(jnp.where(line == NONE, NONE, slot)))
     if plan.streams:
         station, kind = (pick(np.int32(x), stream) for x in zip(*plan.streams, strict=True))
         mover = select(stream != NONE, Record(station, Job.new(plan, kind)), mover)
     if now.unplaced is not None:
         now, placed = _place(plan, now, now.unplaced, is_placing)
         mover = select(is_placing, placed, mover)
-    return _arrive(plan, now, mover, free_seat)
+    now, joined = _arrive(plan, now, mover)
+    return _move_lines(plan, now, slot, line, seat, joined)
 
 
 def _finish_service(
@@ -142,34 +142,12 @@ def _finish_service(
     return now, slot, Record(target, job)
 
 
-def _leave_line(plan: Plan, now: Occupancy, slot: Array, seat: Array) -> Occupancy:
-    """A free server takes the first job of the best line, or the job in `seat` reneges."""
-    station, room = now.departed.station, now.room
+def _best_line(plan: Plan, now: Occupancy) -> Int[Array, ""]:
+    """The line whose first job gets the server that has come free."""
+    station = now.departed.station
     occupied = pick(_lines(plan, now.waiting), station) > 0
-    level = plan.num_levels - 1 - last(occupied[::-1])
-    station = jnp.where(jnp.any(occupied), station, NONE)
-    reneged = now.reneged
-    if room is None:
-        job = Job.new(plan, pick(np.argsort(plan.levels).astype(np.int32), level))
-    else:
-        line = jnp.where(station == NONE, NONE, station * plan.num_levels + level)
-        ticket, source = line * len(room.tickets), room.front(line)
-        if reneged is not None:
-            own = room.line_of(seat), pick(room.tickets, seat), seat
-            line, ticket, source = select(seat != NONE, own, (line, ticket, source))
-        job, room = room.jobs.at(source), room.leave(line, ticket)
-        if reneged is not None:
-            reneged = Record(jnp.where(seat == NONE, NONE, line // plan.num_levels), job)
-    promoted = Record(station, job)
-    gone = 0 if reneged is None else _cell(plan, reneged)
-    return now._replace(
-        jobs=now.jobs - gone,
-        waiting=now.waiting - gone - _cell(plan, promoted),
-        servers=now.servers.start(jnp.where(station == NONE, NONE, slot), job),
-        room=room,
-        promoted=promoted,
-        reneged=reneged,
-    )
+    line = (station + 1) * plan.num_levels - 1 - last(occupied[::-1])
+    return jnp.where(jnp.any(occupied) & (station != NONE), line, NONE)
 
 
 def _place(
@@ -185,29 +163,58 @@ def _place(
     return now._replace(jobs=now.jobs - taken, unplaced=unplaced - taken), placed
 
 
-def _arrive(plan: Plan, now: Occupancy, reached: Record, free_seat: Array | None) -> Occupancy:
+def _arrive(plan: Plan, now: Occupancy, reached: Record) -> tuple[Occupancy, Record]:
+    """The state, and the job if it has to wait."""
     was_lost = (reached.station != NONE) & pick(is_full(plan, now.jobs), reached.station)
     station, job = jnp.where(was_lost, NONE, reached.station), reached.job
     slot = last(~now.servers.taken & (plan.slot_stations == station))
-    waits = (station != NONE) & (slot == NONE)
-    waiting = now.waiting + _cell(plan, Record(jnp.where(waits, station, NONE), job))
-    room, overflowed = now.room, now.overflowed
-    if overflowed is not None:
-        overflowed |= waits & pick(np.asarray(plan.is_cut_short), station)
-    if room is not None and free_seat is not None:
-        line = station * plan.num_levels + pick(np.int32(plan.levels), job.column)
-        ahead = pick(_lines(plan, now.waiting).ravel(), line)
-        room = room.join(jnp.where(waits, free_seat, NONE), line, ahead, job)
-        overflowed |= waiting.sum(dtype=jnp.int32) > plan.room
-    return now._replace(
+    now = now._replace(
         jobs=now.jobs + _cell(plan, Record(station, job)),
-        waiting=waiting,
-        servers=now.servers.start(slot, job),
-        room=room,
-        overflowed=overflowed,
+        servers=now.servers.take(slot).serve(slot, job),
         reached=reached,
         was_lost=None if plan.capacities is None else was_lost,
         was_served=slot != NONE,
+    )
+    return now, Record(jnp.where(slot == NONE, station, NONE), job)
+
+
+def _move_lines(
+    plan: Plan, now: Occupancy, slot: Array, line: Array, seat: Array, joined: Record
+) -> Occupancy:
+    """The first job of `line` goes to `slot`, or that in `seat` reneges; and a job may join."""
+    levels, room, reneged = plan.num_levels, now.room, now.reneged
+    if room is None:
+        job = Job.new(plan, pick(np.argsort(plan.levels).astype(np.int32), line % levels))
+    else:
+        source, ticket = room.front(line)
+        if reneged is not None:
+            source, ticket = select(
+                seat == NONE, (source, ticket), (seat, pick(room.tickets, seat))
+            )
+        own = joined.station * levels + pick(np.int32(plan.levels), joined.job.column)
+        ahead = pick(_lines(plan, now.waiting).ravel(), own) - (own == line)
+        free = jnp.where(joined.station == NONE, NONE, room.free_seat())
+        room = room.leave(source, ticket).join(free, own, ahead, joined.job)
+        # Reading after writing lets XLA update the room in place.
+        job = room.jobs.at(source)
+        if reneged is not None:
+            station = ticket // (len(room.tickets) * levels)
+            reneged = Record(jnp.where(seat == NONE, NONE, station), job)
+    promoted = Record(line // levels, job)
+    gone = 0 if reneged is None else _cell(plan, reneged)
+    waiting = now.waiting + _cell(plan, joined) - _cell(plan, promoted) - gone
+    overflowed = now.overflowed
+    if overflowed is not None:
+        overflowed |= jnp.any(_cell(plan, joined).any(1) & np.asarray(plan.is_cut_short))
+        overflowed |= room is not None and waiting.sum(dtype=jnp.int32) > plan.room
+    return now._replace(
+        jobs=now.jobs - gone,
+        waiting=waiting,
+        servers=now.servers.serve(jnp.where(line == NONE, NONE, slot), job),
+        room=room,
+        overflowed=overflowed,
+        promoted=promoted,
+        reneged=reneged,
     )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .plan import Plan
 
 NONE = -1
+_FAST_REDUCTION = 32
 
 
 class Job(NamedTuple):
@@ -53,7 +54,12 @@ def pick(values: Array, index: Array) -> Array:
 
 
 def last(flags: Bool[Array, " n"]) -> Int[Array, ""]:
-    return jnp.max(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), NONE))
+    places = jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), NONE)
+    while len(places) > _FAST_REDUCTION:
+        # XLA's CPU backend reduces a longer axis by a windowed loop that is not vectorised.
+        places = jnp.pad(places, (0, len(places) % 2), constant_values=NONE)
+        places = jnp.maximum(*jnp.split(places, 2))
+    return jnp.max(places)
 
 
 class Servers(NamedTuple):
@@ -97,9 +103,11 @@ class Servers(NamedTuple):
         turn = self.turn - ((self.bound_for == station) & (station != NONE))
         return Servers(self.taken & ~here, self.jobs, jnp.where(here, NONE, self.bound_for), turn)
 
-    def start(self, slot: Array, job: Job) -> "Servers":
-        taken = self.taken | is_at(len(self.taken), slot)
-        return self._replace(taken=taken, jobs=self.jobs.put(slot, job))
+    def take(self, slot: Array) -> "Servers":
+        return self._replace(taken=self.taken | is_at(len(self.taken), slot))
+
+    def serve(self, slot: Array, job: Job) -> "Servers":
+        return self._replace(jobs=self.jobs.put(slot, job))
 
 
 class Room(NamedTuple):
@@ -115,20 +123,20 @@ class Room(NamedTuple):
         shape = (plan.room + 1,)
         return Room(jnp.full(shape, NONE, jnp.int32), Job.new(plan, 0, shape))
 
-    def line_of(self, seat: Array) -> Int[Array, ""]:
-        return pick(self.tickets, seat) // len(self.tickets)
-
-    def front(self, line: Array) -> Int[Array, ""]:
-        return last(self.tickets == line * len(self.tickets))
+    def front(self, line: Array) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """The seat and the ticket of a line's first job."""
+        ticket = line * len(self.tickets)
+        return last(self.tickets == ticket), ticket
 
     def free_seat(self) -> Int[Array, ""]:
         return last(self.tickets == NONE)
 
-    def leave(self, line: Array, ticket: Array) -> "Room":
-        """Those behind the ticket move up. Line -1 leaves the room as it is."""
-        behind = (self.tickets > ticket) & (self.tickets < (line + 1) * len(self.tickets))
-        tickets = jnp.where(self.tickets == ticket, NONE, self.tickets - behind)
-        return self._replace(tickets=jnp.where(line == NONE, self.tickets, tickets))
+    def leave(self, seat: Array, ticket: Array) -> "Room":
+        """Those behind move up. The job's record stays until the seat is taken again."""
+        size = len(self.tickets)
+        end = jnp.where(seat == NONE, NONE, (ticket // size + 1) * size)
+        behind = (self.tickets > ticket) & (self.tickets < end)
+        return self._replace(tickets=jnp.where(is_at(size, seat), NONE, self.tickets - behind))
 
     def join(self, seat: Array, line: Array, ahead: Array, job: Job) -> "Room":
         size = len(self.tickets)

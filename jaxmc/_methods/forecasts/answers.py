@@ -1,0 +1,108 @@
+"""From a prediction's sums to its estimate, and what to say when that fails."""
+
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._core import states
+from ..._core.checks import is_traced
+from ..._core.counts import Count
+from ..._core.estimate import Estimate, with_status
+from ..._core.status import Status, first_failure, flag
+from ..._core.types import State
+from ..._engine.jobs import Tally
+from ...stats._ratio import ratio_estimate
+from ..shared.failures import checked
+from ..shared.rewards import unflatten
+from .futures import step_bits
+from .questions import Form, Question
+
+_FEW_CYCLES, _FEW_BATCHES = 30, 10
+
+Table = Float[Array, "*groups observed horizons targets"]
+
+
+def fraction(tally: Tally, question: Question) -> tuple[Table, Table, Count]:
+    """Each group's sum of futures and its visits; and the steps of all."""
+    futures, visits, side_steps = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), tally.totals)
+    # Equal observed values were all credited to the first of them.
+    same = jax.vmap(jax.vmap(states.equal, (None, 0)), (0, None))(
+        question.observed, question.observed
+    )
+    futures, visits = (x[:, jnp.argmax(same, axis=1)] for x in (futures, visits))
+    above = futures.sum(2) / question.num_paths
+    below = jnp.broadcast_to(visits[:, :, None, None], above.shape)
+    return above, below, tally.steps.total().plus_float(side_steps.sum())
+
+
+def shaped(table: Table, question: Question, form: Form) -> PyTree:
+    """With the axes that the user asked for, and the target's structure."""
+    shape = *table.shape[:-3], *form.observed, *form.horizons, -1
+    return unflatten(table.reshape(shape), question.target.results)
+
+
+def lies_ahead(question: Question, form: Form) -> PyTree:
+    """The forecasts whose horizon is not 0. The present alone may be certain."""
+    width = sum(x.size for x in jax.tree.leaves(question.target.results))
+    shape = (form.observed or (1,))[0], len(question.horizons), width
+    return shaped(jnp.broadcast_to(question.horizons[:, None] > 0, shape), question, form)
+
+
+def forecast(tally: Tally, question: Question, form: Form) -> tuple[Estimate, State]:
+    """Equation (3) of Tang, Glynn and Zheng, and the variance of F - k N over E[N]**2."""
+    above, below, steps = fraction(tally, question)
+    estimate = ratio_estimate(above, below, steps, method="delta")
+
+    seen = jnp.sum(below[:, :, 0, 0] != 0, axis=0, dtype=jnp.int32)
+    dof = jnp.broadcast_to(jnp.maximum(seen - 1.0, 1)[:, None, None], estimate.value.shape)
+    stderr = jnp.where(seen[:, None, None] > 1, estimate.stderr, jnp.inf)
+    status, state = tally.failure()
+    status = first_failure(
+        status,
+        flag(jnp.any(seen == 0), Status.TOO_FEW_OBSERVATIONS),
+        flag(~jnp.all(jnp.isfinite(estimate.value)), Status.NOT_FINITE),
+    )
+    estimate = dataclasses.replace(
+        estimate,
+        value=shaped(estimate.value, question, form),
+        stderr=shaped(stderr, question, form),
+        _dof=shaped(dof.astype(float), question, form),
+    )
+    return with_status(estimate, status, seen_in=seen.reshape(form.observed)), state
+
+
+def too_long_message(num_lanes: int, cap: int | None) -> str:
+    cycle = f"a cycle had not ended after {cap or 0:,} steps (an unstable chain, or a poor start=)"
+    return (
+        f"The run stopped at state {{state}}: {f'{cycle}; or ' if cap else ''}a future needed "
+        f"over {2 ** step_bits(num_lanes):,} steps; or one lane started over 2**31 futures."
+    )
+
+
+def checked_forecast(
+    estimate: Estimate, state: State, question: Question, num_lanes: int, cap: int | None
+) -> Estimate:
+    """`cap` is that on a cycle's steps, or None for a run in batches."""
+    seen = estimate.diagnostics["seen_in"]
+    if is_traced((seen, question.observed)):
+        return estimate
+    rarest = states.describe(jax.tree.map(lambda x: x[np.argmin(seen)], question.observed))
+    messages = {
+        Status.TOO_FEW_OBSERVATIONS: f"The observed value {rarest} was never seen. Check that "
+        "observe can return exactly that value, and run for longer if it is rare.",
+        Status.CYCLE_TOO_LONG: too_long_message(num_lanes, cap),
+    }
+    checked(estimate, question.model, state, messages)
+    parts, few = ("batches", _FEW_BATCHES) if cap is None else ("cycles", _FEW_CYCLES)
+    if np.min(seen) < few:
+        warnings.warn(
+            f"The observed value {rarest} was seen in only about {np.min(seen)} {parts}, too few "
+            "for a trustworthy interval. Run for longer.",
+            RuntimeWarning,
+            stacklevel=3 + (cap is not None),
+        )
+    return estimate

@@ -1,0 +1,156 @@
+"""Rounds that extend many long chains, with a warm-up found from their common trend."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from ..._core.estimate import Estimate
+from ..._core.status import Status
+from ..._core.types import State
+from ..._engine.compile import call_compiled
+from ..._engine.devices import Placement
+from ..._engine.lanes import run_steps
+from ...stats import _diagnostics
+from ...stats._correlation import mser_cut
+from ...stats._samples import in_float64
+from ..shared.averaging import Averaging
+from ..shared.chains import DRIFTING, MAX_DRIFT
+from ..shared.failures import explained, raise_unless_ok
+from .driver import Rounds, longest_round
+from .pool import Sums, epsilon, pooled
+
+_FIRST_STEPS = 2048
+# A round is cut into this many segments, and so is the whole run when it is judged.
+_SEGMENTS = 32
+_MAX_MARKS = 64
+_LEAST_CUT, _MOST_CUT = 4, _SEGMENTS // 2
+# Below this, a batch of an eighth of the run is more than two correlation times long.
+_MAX_CORRELATION = 0.3
+_BATCHES = 8
+
+
+@final
+class LongChains(Rounds):
+    """Each chain is one batch, so the interval is right once the start has been forgotten.
+
+    Attributes:
+        walk: The job, whose starts are where the chains have got to.
+        is_settled: Whether the latest round found the warm-up to be over.
+    """
+
+    def __init__(
+        self,
+        placement: Placement,
+        walk: Averaging,
+        estimate: Callable[[Sums, float], Estimate] = pooled,
+    ):
+        self.walk, self.is_settled = walk, False
+        self.longest = longest_round(walk.starts)
+        self._placement, self._estimate = placement, estimate
+        self._count = len(jax.tree.leaves(walk.starts)[0])
+        # Running totals at chosen steps, from which any later stretch is a difference.
+        self._marks: list[tuple[int, Sums]] = []
+        self._drift = 0.0
+
+    def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
+        length = max(round((steps / self._count if self._marks else _FIRST_STEPS) / _SEGMENTS), 1)
+        lengths = np.full(_SEGMENTS, length, np.int32)
+        sums, ends, failure = call_compiled(_extend, self._placement, key, self.walk, lengths)
+        raise_unless_ok(*failure, self.walk.model)
+        self.walk = eqx.tree_at(lambda walk: walk.starts, self.walk, ends)
+        self._mark(sums.on_host(), length)
+        total = self._marks[-1][0]
+        self.work = total * self._count
+
+        cut, correlation, self._drift = in_float64(_judge, self._even_segments(), epsilon())
+        # MSER cuts where the bias is as large as the noise, and it should be far smaller.
+        cut = max(2 * int(cut), _LEAST_CUT)
+        self.is_settled = bool(cut <= _MOST_CUT and correlation <= _MAX_CORRELATION)
+        wanted = total * min(cut, _MOST_CUT) / _SEGMENTS
+        warmup, early = next(mark for mark in self._marks if mark[0] >= wanted)
+        kept = jax.tree.map(np.subtract, self._marks[-1][1], early)
+        estimate = self._estimate(kept, (total - warmup) * self._count)
+        figures = {"warmup": np.int64(warmup), "batch_correlation": correlation}
+        estimate = dataclasses.replace(estimate, diagnostics=figures)
+        return estimate if self.is_settled else distrusted(estimate)
+
+    def explain_doubt(self, estimate: Estimate, is_final: bool) -> str:
+        if is_final and self._drift > MAX_DRIFT:
+            state = jax.tree.map(lambda x: x[0], self.walk.starts)
+            message = DRIFTING + "Check the load, or give max_steps to go on for longer."
+            raise explained(
+                Status.DRIFTING, self.walk.model, state, {Status.DRIFTING: message}, estimate
+            )
+        if self.is_settled:
+            return super().explain_doubt(estimate, is_final)
+        return "the chains have not forgotten where they began, and the model may be unstable"
+
+    def _mark(self, sums: Sums, length: int) -> None:
+        if not self._marks:
+            self._marks = [(0, jax.tree.map(lambda x: 0 * x[:, 0], sums))]
+        for segment in range(_SEGMENTS):
+            step, totals = self._marks[-1]
+            added = jax.tree.map(lambda x, y, at=segment: x + y[:, at], totals, sums)
+            self._marks.append((step + length, added))
+        while len(self._marks) > _MAX_MARKS:
+            steps = np.array([step for step, _ in self._marks])
+            del self._marks[1 + int(np.argmin(steps[2:] - steps[:-2]))]
+
+    def _even_segments(self) -> Sums:
+        """The run in equal segments, with axes (chains, segments, ...), by interpolation."""
+        steps = [step for step, _ in self._marks]
+        places = np.interp(np.linspace(0, steps[-1], _SEGMENTS + 1), steps, range(len(steps)))
+        before = np.minimum(places.astype(int), len(steps) - 2)
+
+        def segments(*marks: np.ndarray) -> np.ndarray:
+            ends = [
+                marks[at] + (place - at) * (marks[at + 1] - marks[at])
+                for at, place in zip(before, places, strict=True)
+            ]
+            return np.diff(np.stack(ends, axis=1), axis=1)
+
+        return jax.tree.map(segments, *(totals for _, totals in self._marks))
+
+
+def distrusted(estimate: Estimate) -> Estimate:
+    """With an infinite error, since a bias of unknown size may remain."""
+    stderr = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), estimate.stderr)
+    return dataclasses.replace(estimate, stderr=stderr, _errors=None)
+
+
+def _extend(
+    placement: Placement, key: PRNGKeyArray, walk: Averaging, lengths: Int[Array, " segments"]
+) -> tuple[Sums, State, tuple[Array, State]]:
+    count = len(jax.tree.leaves(walk.starts)[0])
+    tally = run_steps(placement, key, walk, count, lengths)
+    steps = jnp.broadcast_to(lengths.astype(float), (count, len(lengths)))
+    return Sums(*tally.totals.fraction(steps)), tally.carry, tally.failure()
+
+
+def _judge(sums: Sums, epsilon: Array) -> tuple[Array, Array, Array]:
+    """For the worst component: MSER's cut, the correlation of late batches, and the drift."""
+
+    def judge(above: Float[Array, "chains segments ..."], below: Array) -> Any:
+        late = [x[:, _SEGMENTS // 2 :].sum((0, 1)) for x in (above, below)]
+        residuals = above - jnp.nan_to_num(late[0] / late[1]) * below
+        # Rounding leaves a pattern in a constant reward, which is no trend.
+        residuals = jnp.where(jnp.abs(residuals) > 64 * epsilon * jnp.abs(above), residuals, 0)
+        batches = residuals[:, -3 * _BATCHES :].reshape(len(above), _BATCHES, 3, *above.shape[2:])
+        trend = jnp.nan_to_num(residuals.sum(0) / below.sum(0))[None]
+        return jnp.stack(
+            [
+                mser_cut(trend, 1).astype(float),
+                _diagnostics.lag_one_correlation(batches.sum(2)).max(),
+                _diagnostics.drift(trend).max(),
+            ]
+        )
+
+    results: PyTree = jax.tree.map(judge, *sums)
+    cut, correlation, drift = jnp.max(jnp.stack(jax.tree.leaves(results)), axis=0)
+    return cut, correlation, drift

@@ -1,0 +1,50 @@
+"""Rounds of whole regeneration cycles."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._core.checks import INT32_ROOM
+from ..._core.estimate import Estimate
+from .driver import Rounds
+from .pool import Sums
+
+_FIRST_CYCLES = 32
+
+
+@final
+class Cycles(Rounds):
+    """Each lane's number of cycles is set before a round, so none is cut short.
+
+    Args:
+        run: From a key and each lane's cycles to their sums and their steps.
+        estimate: From the sums and steps of all rounds to the estimate.
+    """
+
+    def __init__(
+        self,
+        run: Callable[[PRNGKeyArray, np.ndarray], tuple[Sums, int]],
+        estimate: Callable[[Sums, float], Estimate],
+        num_lanes: int,
+        longest: float,
+    ):
+        self._run, self._estimate, self._num_lanes, self.longest = run, estimate, num_lanes, longest
+        self._sums: Sums | None = None
+        self._cycles = 0
+
+    def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
+        each = steps * self._cycles / self.work / self._num_lanes if self.work else _FIRST_CYCLES
+        quota = min(max(round(each), 1), INT32_ROOM)
+        sums, new_steps = self._run(key, np.full(self._num_lanes, quota, np.int32))
+        sums = sums.on_host()
+        self._sums = sums if self._sums is None else jax.tree.map(np.add, self._sums, sums)
+        self._cycles += quota * self._num_lanes
+        self.work += new_steps
+        estimate = self._estimate(self._sums, self.work)
+        figures = {"mean_cycle_steps": jnp.asarray(self.work / self._cycles)}
+        return dataclasses.replace(estimate, diagnostics=estimate.diagnostics | figures)

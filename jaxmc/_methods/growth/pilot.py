@@ -1,0 +1,50 @@
+"""One short path, from which to see where a chain spends its time."""
+
+from typing import Any, final
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._core.chain import Chain
+from ..._core.checks import is_key
+from ..._core.gsmp import GSMP
+from ..._core.types import State
+from ..simulate import simulate
+
+_STEPS, _CELLS = 2**16, 2**24
+_CANDIDATES = 8
+
+
+@final
+class Pilot:
+    """The second half of the path, by when it should have left its start behind."""
+
+    def __init__(self, key: PRNGKeyArray, model: Chain, start: State):
+        size = sum(x.size for x in jax.tree.leaves(start))
+        self.steps = max(min(_STEPS, _CELLS // size) // 2, 16)
+        path = simulate(key, model, 2 * self.steps, start=start).states
+        self._model, self._states = model, jax.tree.map(lambda x: x[self.steps :], path)
+
+    def share_outside(self, states: State) -> float:
+        return 1 - float(np.isin(_names(self._states), _names(states)).mean())
+
+    def best_regeneration(self) -> tuple[Any, int]:
+        """The state, a discrete one for a `GSMP`, that gave the most cycles, and how many."""
+        model = self._model
+        states = self._states.discrete if isinstance(model, GSMP) else self._states
+        _, places, visits = np.unique(_names(states), return_index=True, return_counts=True)
+        order = np.argsort(-visits, kind="stable")[: _CANDIDATES if isinstance(model, GSMP) else 1]
+        candidates = [jax.tree.map(lambda x, at=at: x[at], states) for at in places[order]]
+        if not isinstance(model, GSMP):
+            return candidates[0], int(visits.max())
+        pairs = [jax.tree.map(lambda x, s=s: x[s], self._states) for s in (np.s_[:-1], np.s_[1:])]
+        counts = [int(jax.vmap(model._regeneration_at(x))(*pairs).sum()) for x in candidates]
+        return candidates[int(np.argmax(counts))], max(counts)
+
+
+def _names(states: State) -> np.ndarray:
+    """The bytes of each of some stacked states."""
+    arrays = [jax.random.key_data(x) if is_key(x) else x for x in jax.tree.leaves(states)]
+    rows = np.hstack([np.array(x, order="C").reshape(len(x), -1).view(np.uint8) for x in arrays])
+    return rows.view(f"V{rows.shape[1]}").ravel()

@@ -1,0 +1,87 @@
+"""An estimate from lanes whose totals are kept on the host, and added to round by round."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._core.counts import Count
+from ..._core.estimate import Estimate
+from ..._core.status import Status
+from ...stats._errors import error_of_influences, rounding
+from ...stats._ratio import Transform, ratio_estimate, ratio_influences
+from ...stats._samples import in_float64, trace_transform
+
+# A spread this many times the rounding error is taken for none at all.
+_FLAT = 2
+
+
+class Sums(NamedTuple):
+    """Each lane's numerators and denominators, in trees of equal shapes."""
+
+    above: PyTree[Float[Any, "lanes ..."]]
+    below: PyTree[Float[Any, "lanes ..."]]
+
+    def on_host(self) -> "Sums":
+        return jax.tree.map(lambda x: np.asarray(x, np.float64), self)
+
+
+def epsilon() -> np.float64:
+    """That of the precision in which lanes run."""
+    return np.float64(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def pooled(
+    sums: Sums,
+    steps: float,
+    transform: Transform | None = None,
+    never_varied: Callable[[], PyTree] | None = None,
+) -> Estimate:
+    """The ratio of the sums, with an infinite error for a component that has shown no spread.
+
+    Such a component may yet move on some rare event, if `never_varied()` holds for it.
+    """
+    estimate, is_flat, is_empty = in_float64(
+        _estimate, sums, trace_transform(transform, sums.above, 1), epsilon()
+    )
+    if never_varied is not None and any(map(np.any, jax.tree.leaves(is_flat))):
+        is_flat = jax.tree.map(np.logical_and, is_flat, never_varied())
+    doubts = jax.tree.map(np.logical_or, is_flat, is_empty)
+    if transform is not None:
+        in_doubt = any(map(np.any, jax.tree.leaves(doubts)))
+        doubts = jax.tree.map(lambda _: in_doubt, estimate.value)
+    stderr = jax.tree.map(lambda x, doubt: np.where(doubt, np.inf, x), estimate.stderr, doubts)
+    estimate = dataclasses.replace(estimate, stderr=stderr, _steps=Count.of(int(steps)))
+    # Back to the precision, and the kind of array, that every estimator gives.
+    return jax.tree.map(lambda x: jnp.asarray(x, float if x.dtype.kind == "f" else None), estimate)
+
+
+def _estimate(sums: Sums, transform: Any, epsilon: Array) -> tuple[Estimate, PyTree, PyTree]:
+    # The totals were rounded in the model's precision, not in the float64 of this function.
+    coarser = epsilon / jnp.finfo(jnp.float64).eps
+    plain, estimate = (
+        ratio_estimate(*sums, Count.of(0), method="delta", transform=function)
+        for function in (None, transform)
+    )
+    is_flat = jax.tree.map(
+        lambda x, s: s <= _FLAT * coarser * rounding(x), plain.value, plain.stderr
+    )
+    is_empty = jax.tree.map(lambda below: (below != 0).sum(0) < 2, sums.below)
+
+    def error(value: Array, stderr: Array, influences: Array) -> tuple[Array, Array]:
+        floored = jnp.hypot(stderr, coarser * rounding(value))
+        skewness = error_of_influences(influences).skewness * (stderr / floored) ** 3
+        return floored, jnp.nan_to_num(skewness)
+
+    errors = jax.tree.map(
+        error, estimate.value, estimate.stderr, ratio_influences(*sums, transform)
+    )
+    stderr, skewness = jax.tree.transpose(jax.tree.structure(estimate.value), None, errors)
+    estimate = dataclasses.replace(
+        estimate, stderr=stderr, _skewness=skewness, status=jnp.int32(Status.OK)
+    )
+    return estimate, is_flat, is_empty

@@ -1,0 +1,157 @@
+"""One estimate from several independent ones."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import Array, Float, PyTree
+
+from .._core.checks import is_traced
+from .._core.counts import Count
+from .._core.estimate import Estimate
+from .._core.status import Status, first_failure
+from ..stats._errors import Error, error_of_sum, floor_of, with_rounding
+
+# An error that is exactly 0 this often comes from the quantile of a discrete output.
+_ATOM = 0.01
+_STOPPED_EARLY = (Status.OUT_OF_BUDGET, Status.INTERRUPTED)
+
+
+def merge(*estimates: Estimate) -> Estimate:
+    """Merge estimates of one quantity from runs with different keys, to extend a run.
+
+    Each counts in proportion to its steps. Weights from the standard errors would favour runs
+    that happened to miss the long cycles, and bias the result.
+
+    >>> queue, keys = jaxmc.models.MM1(1.0, 2.0), jax.random.split(jax.random.key(0))
+    >>> runs = [jaxmc.regenerative(key, queue, lambda x: x, num_cycles=10**5) for key in keys]
+    >>> bool(jaxmc.merge(*runs).stderr < runs[0].stderr)
+    True
+
+    Any bias that the runs share remains, so merge a few long runs and not many short ones.
+    The quantile of a discrete output is that of the longest run.
+    """
+    if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
+        raise TypeError("merge takes one or more Estimates. For a list, write merge(*estimates).")
+    forms = {str(jax.tree.map(jnp.shape, estimate.value)) for estimate in estimates}
+    if len(forms) > 1:
+        raise ValueError(f"The estimates must have values of one shape, not {sorted(forms)}.")
+    if not is_traced(jax.tree.map(lambda x: None if isinstance(x, str) else x, estimates)):
+        _check_usable(estimates)
+    steps = jnp.stack([estimate._steps.to_float() for estimate in estimates])
+    # An estimate that took no step is exact.
+    return weighted_mean(estimates, jnp.where(jnp.any(steps == 0, 0), steps == 0, steps))
+
+
+def weighted_mean(estimates: Sequence[Estimate], weights: Any) -> Estimate:
+    parts = [
+        (
+            estimate.value,
+            estimate.stderr,
+            estimate._dof,
+            _or_zeros(estimate._skewness, estimate.value),
+            floor_of(estimate),
+        )
+        for estimate in estimates
+    ]
+    first = jax.tree.leaves(estimates[0].value)[0]
+    on_host = not isinstance(first, jax.Array)
+    errors = [estimate._errors for estimate in estimates]
+    # Results of `jaxmc.stats` are NumPy's, in float64 whatever JAX's mode.
+    with jax.enable_x64(on_host or jnp.result_type(float) == jnp.float64):
+        merged = _weighted_mean(
+            parts,
+            errors if all(x is not None for x in errors) else None,
+            jnp.asarray(weights, first.dtype),
+            [estimate._steps for estimate in estimates],
+            [estimate.status for estimate in estimates],
+        )
+    return jax.tree.map(lambda x: np.asarray(x)[()], merged) if on_host else merged
+
+
+@jax.jit
+def _weighted_mean(
+    parts: list[tuple[PyTree, ...]],
+    errors: list[PyTree] | None,
+    weights: Float[Array, "runs *batch"],
+    steps: list[Count],
+    statuses: list[Array],
+) -> Estimate:
+    shares = weights / weights.sum(0)
+
+    def leaf(values: Array, stderr: Array, dof: Array, skewness: Array, floors: Array) -> Any:
+        share = shares.reshape(shares.shape + (1,) * (values.ndim - shares.ndim))
+        # Rounding is the same in every run, so only the rest of the error shrinks.
+        is_known = jnp.isfinite(stderr) & (stderr > 0)
+        random = jnp.where(is_known, stderr * jnp.sqrt(1 - jnp.minimum(floors / stderr, 1) ** 2), 0)
+        skewness = jnp.where(random > 0, skewness * (stderr / random) ** 3, 0)
+        floor = jnp.sum(share * jnp.minimum(floors, stderr), 0)
+        error = with_rounding(error_of_sum(Error(share * random, dof, skewness)), floor)
+        value = values[0] + jnp.sum(share * (values - values[0]), 0)
+        is_unknown = jnp.any(jnp.isinf(stderr) & (share > 0), 0)
+        return value, jnp.where(is_unknown, jnp.inf, error.stderr), *error[1:], floor
+
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *parts)
+    structure = jax.tree.structure(stacked[0])
+    value, stderr, dof, skewness, floor = jax.tree.transpose(
+        structure, None, jax.tree.map(leaf, *stacked)
+    )
+    drawn = None
+    if errors is not None:
+        results = jax.tree.map(
+            lambda *x: _with_atoms(shares, *x), value, stderr, *stacked[:2], *errors
+        )
+        value, stderr, drawn = jax.tree.transpose(structure, None, results)
+    total = steps[0]
+    for count in steps[1:]:
+        total = Count(total.high + count.high, total.low).plus(count.low)
+    failures = (jnp.where(jnp.isin(x, jnp.array(_STOPPED_EARLY)), 0, x) for x in statuses)
+    return Estimate(value, stderr, first_failure(*failures), {}, total, dof, drawn, skewness, floor)
+
+
+def _with_atoms(
+    shares: Array, value: Array, stderr: Array, values: Array, stderrs: Array, *errors: Array
+) -> tuple[Array, Array, Array]:
+    """Normal errors, except at an atom: the mean of two discrete quantiles is no quantile."""
+    points = min(x.shape[-1] for x in errors)
+    stacked = jnp.stack([x[..., :points] for x in errors])
+
+    def of_longest(x: Array) -> Array:
+        longest = jnp.argmax(shares, 0, keepdims=True)
+        longest = longest.reshape(longest.shape + (1,) * (x.ndim - longest.ndim))
+        return jnp.take_along_axis(x, longest, 0)[0]
+
+    has_atom = jnp.any(jnp.mean(stacked == 0, -1) > _ATOM, 0)
+    normal = stderr[..., None] * special.ndtri((jnp.arange(points) + 0.25) / points)
+    return (
+        jnp.where(has_atom, of_longest(values), value),
+        jnp.where(has_atom, of_longest(stderrs), stderr),
+        jnp.where(has_atom[..., None], of_longest(stacked), normal.astype(value.dtype)),
+    )
+
+
+def _or_zeros(tree: PyTree | None, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: 0 * x, like) if tree is None else tree
+
+
+def _check_usable(estimates: Sequence[Estimate]) -> None:
+    for place, estimate in enumerate(estimates):
+        for code in set(np.ravel(estimate.status).tolist()) - {Status.OK, *_STOPPED_EARLY}:
+            raise ValueError(f"Estimate {place} failed, with status {Status(code).name}.")
+    for (i, left), (j, right) in itertools.combinations(enumerate(estimates), 2):
+        pairs = zip(*(jax.tree.leaves((x.value, x.stderr)) for x in (left, right)), strict=True)
+        is_random = jax.tree.map(
+            lambda x, floor: np.any(np.isfinite(x) & (x > 1000 * floor)),
+            left.stderr,
+            floor_of(left),
+        )
+        is_repeat = left._errors is None and all(np.array_equal(*pair) for pair in pairs)
+        if is_repeat and any(jax.tree.leaves(is_random)):
+            raise ValueError(
+                f"Estimates {i} and {j} are the same, so they are not independent. Give each run "
+                "its own key, from jax.random.split."
+            )
