@@ -13,6 +13,7 @@ SUITES = (
     "paths",
     "memory",
     "coverage",
+    "stopping",
     "cosimla",
     "cosimla_tables",
     "prediction",

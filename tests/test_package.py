@@ -8,7 +8,7 @@ import pytest
 import jaxmc
 
 PACKAGE = Path(jaxmc.__file__).parent
-LAYERS = ["_core", "_engine", "_linalg", "stats", "_methods", "models"]
+LAYERS = ["_core", "_engine", "_linalg", "stats", "_methods", "models", "plot"]
 
 
 def run_python(*arguments):

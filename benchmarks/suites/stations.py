@@ -69,10 +69,10 @@ def _agreement() -> None:
             overlaps += np.ravel(
                 (mean + half >= low[measure]) & (mean - half <= high[measure])
             ).tolist()
-        mean, stderr = theirs["sojourn_time"]
+        (mean, stderr), value = theirs["sojourn_time"], ours.value["sojourn_time"]
         print(
             f"| {name.lower()} | {len(overlaps)} | {sum(overlaps)} ({met(all(overlaps))}) | "
-            f"{ours.value['sojourn_time']:.3f} ± {high['sojourn_time'] - ours.value['sojourn_time']:.3f}"
+            f"{value:.3f} ± {high['sojourn_time'] - value:.3f}"
             f" | {mean:.3f} ± {student * stderr:.3f} |",
             flush=True,
         )

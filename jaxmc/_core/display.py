@@ -17,7 +17,7 @@ _GAP = ("\N{VERTICAL ELLIPSIS}",) * 4
 
 
 def summarize(
-    value: PyTree, stderr: PyTree, interval: tuple[PyTree, PyTree], steps: Any, status: Any
+    value: PyTree, stderr: PyTree, interval: tuple[PyTree, PyTree], steps: Any, status: Any, diagnostics: dict[str, Any]
 ) -> str:
     """One line with the value, its 95% interval and the work done."""
     leaves = jax.tree.leaves_with_path(value)
@@ -29,6 +29,7 @@ def summarize(
     ]
     notes = ["95% interval" + ("s" if sum(np.size(x) for _, x in leaves) > 1 else "")]
     notes.append(f"{int(np.sum(steps)):,} steps")
+    notes += [f"method {diagnostics['method']}"] if "method" in diagnostics else []
     notes += [Status(code).name for code in np.unique(status) if code != Status.OK]
     return f"Estimate({'; '.join(parts)}; {', '.join(notes)})"
 

@@ -83,7 +83,8 @@ class Estimate(Outcome):
     def __repr__(self) -> str:
         if not self._has_numbers():
             return eqx.tree_pformat(self)
-        return summarize(self.value, self.stderr, self.interval(), self.num_steps, self.status)
+        figures = self.value, self.stderr, self.interval(), self.num_steps, self.status
+        return summarize(*figures, self.diagnostics)
 
     def _repr_html_(self) -> str | None:
         """A table for notebooks, which take None to mean the plain `repr`."""

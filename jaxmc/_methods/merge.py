@@ -17,7 +17,7 @@ from .._core.status import Status, first_failure
 from ..stats._errors import Error, error_of_sum, floor_of, with_rounding
 
 # An error that is exactly 0 this often comes from the quantile of a discrete output.
-_ATOM = 0.01
+_ATOM = 0.1
 _STOPPED_EARLY = (Status.OUT_OF_BUDGET, Status.INTERRUPTED)
 
 

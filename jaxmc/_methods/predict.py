@@ -39,7 +39,7 @@ from .forecasts.visits import PILOT_PATHS
 from .growth.cycles import Cycles
 from .growth.driver import drive, longest_round
 from .growth.goal import Goal, optional_goal
-from .growth.pool import Sums, pooled
+from .growth.pool import Sums, both, pooled
 from .shared.averaging import Averaging, one_start
 from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.cycles import find_cycles, share_out, starts_at_random
@@ -200,6 +200,7 @@ class _ByCycles:
 
     def grow(self, key: Any, goal: Goal) -> Estimate:
         question, form = self._question, self._form
+        ahead = lies_ahead(question, form)
 
         def run(key: PRNGKeyArray, quotas: np.ndarray) -> tuple[Sums, int]:
             arguments = (
@@ -214,7 +215,7 @@ class _ByCycles:
             return sums, int(steps.value())
 
         def estimate(sums: Sums, steps: float) -> Estimate:
-            return pooled(sums, steps, None, lambda: lies_ahead(question, form))
+            return pooled(sums, steps, None, functools.partial(both, ahead))
 
         # Each visit may start futures, which are slower than the steps of a plain run.
         rounds = Cycles(run, estimate, self._lanes, longest_round(self._job.starts) / 4)

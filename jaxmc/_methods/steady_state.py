@@ -16,7 +16,7 @@ from .._core.counts import Count
 from .._core.estimate import Estimate
 from .._core.gsmp import GSMP
 from .._core.status import SimulationError, Status
-from .._core.types import Devices, Reward, State
+from .._core.types import Devices, Reward
 from .._engine.compile import call_compiled
 from .._engine.devices import Placement
 from .._engine.lanes import run_cycles
@@ -24,7 +24,7 @@ from .._linalg.explore import TooManyStates
 from ..stats._ratio import Transform
 from .cosimla import cosimla
 from .growth.chains import LongChains
-from .growth.constants import can_vary, never_varied
+from .growth.constants import Suspects
 from .growth.cycles import Cycles
 from .growth.driver import Rounds, drive, longest_round
 from .growth.exact import exact_mean
@@ -44,7 +44,6 @@ _EXACT_STATES = 10_000
 _TRUNCATED_STATES, _EXCURSIONS = 2048, 4096
 _MOST_OUTSIDE = 0.05
 _LONGEST_MEAN_CYCLE = 4096
-_TRIAL_CYCLE_STEPS, _MAX_CYCLE_STEPS = 2**16, 2**22
 
 
 def steady_state(
@@ -139,17 +138,16 @@ class _Case:
         self.num_lanes = self.placement.default_lanes
         starts = chain_starts(model, self.start, self.num_lanes)
         self.walk = Averaging(model, starts, reward, denominator)
+        self.max_cycle_steps = max(int(longest_round(starts)) // 16, 2**20)
         trace_transform(transform, self.walk.reward)
-        self._never_varied = functools.cache(
-            lambda: never_varied(self.pilot_key, self.walk, reward)
-        )
+        self.suspects = Suspects(self.pilot_key, self.walk, reward)
 
     @functools.cached_property
     def pilot(self) -> Pilot:
         return Pilot(self.pilot_key, self.model, self.start)
 
     def estimate(self, sums: Sums, steps: float) -> Estimate:
-        return pooled(sums, steps, self.transform, self._never_varied)
+        return pooled(sums, steps, self.transform, self.suspects)
 
     def drive(self, rounds: Rounds) -> Estimate:
         return drive(self.key, rounds, self._goal, self.placement)
@@ -193,10 +191,12 @@ def _by_cosimla(case: _Case) -> tuple[Estimate, str]:
     def solve(key: PRNGKeyArray) -> Estimate:
         paths = max(_EXCURSIONS // max(truncation.num_exits, 1), 16)
         options = {"truncation": truncation, "num_paths": paths, "devices": case.devices}
-        return cosimla(key, case.model, case.reward, **options)
+        return cosimla(
+            key, case.model, case.reward, max_cycle_steps=case.max_cycle_steps, **options
+        )
 
     try:
-        return case.drive(Excursions(solve, can_vary(case.walk, case.reward))), found
+        return case.drive(Excursions(solve, case.suspects.can_vary)), found
     except SimulationError as error:
         if case.is_forced:
             raise
@@ -204,7 +204,7 @@ def _by_cosimla(case: _Case) -> tuple[Estimate, str]:
 
 
 def _by_cycles(case: _Case) -> tuple[Estimate, str]:
-    model, regeneration, where = case.model, None, "it regenerates"
+    model, regeneration, where = case.model, None, "it regenerates by its own rule"
     if not chain.defines(model, "regenerates") or type(model).regenerates is GSMP.regenerates:
         regeneration, count = case.pilot.best_regeneration()
         where = f"it regenerates at state {states.describe(regeneration)}"
@@ -216,31 +216,35 @@ def _by_cycles(case: _Case) -> tuple[Estimate, str]:
         raise _Unsuitable("it has no known regeneration") from None
     walk = eqx.tree_at(lambda x: x.ends_cycle, case.walk, ends_cycle, is_leaf=lambda x: x is None)
 
-    def run(key: PRNGKeyArray, quotas: np.ndarray, cap: int = _MAX_CYCLE_STEPS) -> tuple[Sums, int]:
-        nonlocal walk
+    def run(walk: Averaging, cap: int, key: PRNGKeyArray, quotas: np.ndarray) -> tuple[Sums, int]:
         arguments = key, walk, quotas, np.int32(cap)
-        sums, steps, ends, failure = call_compiled(_run_cycles, case.placement, *arguments)
+        sums, steps, failure = call_compiled(_run_cycles, case.placement, *arguments)
         if failure[0] == Status.CYCLE_TOO_LONG:
             raise _Unsuitable(f"a regeneration cycle ran past {cap:,} steps")
         raise_unless_ok(*failure, model)
-        walk = eqx.tree_at(lambda x: x.starts, walk, ends)
         return sums, int(steps.value())
 
     if not case.is_forced:
         # The trial is thrown away: had it failed it would not be kept, so it is no fair sample.
-        _, steps = run(case.trial_key, np.ones(case.num_lanes, np.int32), _TRIAL_CYCLE_STEPS)
+        cap = max(case.max_cycle_steps // 64, 4 * _LONGEST_MEAN_CYCLE)
+        _, steps = run(walk, cap, case.trial_key, np.ones(case.num_lanes, np.int32))
         if steps > _LONGEST_MEAN_CYCLE * case.num_lanes:
             raise _Unsuitable(f"its cycles are long, about {steps // case.num_lanes:,} steps")
-    estimate = case.drive(Cycles(run, case.estimate, case.num_lanes, longest_round(walk.starts)))
+    if regeneration is not None:
+        # Later rounds need not come all the way from the start again.
+        near = chain_starts(model, case.pilot.last_state, case.num_lanes)
+        walk = eqx.tree_at(lambda x: x.starts, walk, near)
+    later = functools.partial(run, walk, case.max_cycle_steps)
+    estimate = case.drive(Cycles(later, case.estimate, case.num_lanes, longest_round(walk.starts)))
     return estimate, f"{where}, every {estimate.diagnostics['mean_cycle_steps']:,.1f} steps"
 
 
 def _run_cycles(
     placement: Placement, key: PRNGKeyArray, walk: Averaging, quotas: Array, cap: Int[Array, ""]
-) -> tuple[Sums, Count, State, PyTree]:
+) -> tuple[Sums, Count, PyTree]:
     tally = run_cycles(placement, key, walk, quotas, cap, delayed=True)
     sums = Sums(*tally.totals.fraction(tally.steps.to_float()))
-    return sums, tally.steps.total(), tally.carry, tally.failure()
+    return sums, tally.steps.total(), tally.failure()
 
 
 def _by_batches(case: _Case) -> tuple[Estimate, str]:

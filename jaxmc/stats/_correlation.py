@@ -100,7 +100,7 @@ def detect_warmup(samples: Any, *, batch_size: int = 5) -> Any:
     chains = read_chains(samples)
     steps = size(chains)[1]
     batch = check_count("batch_size", batch_size, maximum=max(steps // 4, 1))
-    cut = in_float64(mser_cut, chains, batch=batch)
+    cut = in_float64(_mser, chains, batch=batch)
     if is_traced(cut):
         return cut * batch
     if cut == steps // batch // 2:
@@ -113,7 +113,7 @@ def detect_warmup(samples: Any, *, batch_size: int = 5) -> Any:
     return int(cut) * batch
 
 
-def mser_cut(chains: PyTree, batch: int) -> Array:
+def _mser(chains: PyTree, batch: int) -> Array:
     def cut(z: Float[Array, "chains steps"]) -> Array:
         count = z.shape[1] // batch
         means = z[:, : count * batch].mean(0).reshape(count, batch).mean(1)

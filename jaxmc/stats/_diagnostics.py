@@ -1,7 +1,10 @@
 """Signs, in consecutive means of a run, that its interval cannot be trusted."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+
+# In standard errors: enough for thousands of segments to pass by chance.
+_CLEAR = 4.5
 
 
 def _scaled(means: Array) -> Array:
@@ -37,3 +40,14 @@ def lag_one_correlation(means: Float[Array, "chains batches *shape"]) -> Float[A
     variance = jnp.mean(scaled**2, (0, 1))
     covariance = jnp.mean(scaled[:, 1:] * scaled[:, :-1], (0, 1))
     return covariance / jnp.where(variance > 0, variance, 1)
+
+
+def end_of_transient(means: Float[Array, "chains segments *shape"]) -> Int[Array, "*shape"]:
+    """How many segments there are up to the last in which the chains stand clear of 0."""
+    scaled = means / jnp.maximum(jnp.abs(means).max((0, 1)), jnp.finfo(means.dtype).tiny)
+    variances = scaled.var(0, ddof=1)
+    # A rare event makes its own segment's variance too large to pool, and the others' too small.
+    noise = jnp.sqrt(jnp.maximum(variances, variances.mean(0)) / len(means))
+    is_clear = jnp.abs(scaled.mean(0)) > _CLEAR * noise
+    counts = jnp.expand_dims(jnp.arange(1, len(is_clear) + 1), tuple(range(1, is_clear.ndim)))
+    return jnp.max(jnp.where(is_clear, counts, 0), axis=0)

@@ -197,7 +197,7 @@ def test_a_gradient_is_refused():
     ("methods", "message"),
     [
         ({"clocks": lambda n: [Deterministic(1), lambda key: 3.5 - n[0]]}, "event 1 a time"),
-        ({"speeds": lambda n: jnp.stack([jnp.sqrt(2.0 - n[0]), 1])}, "event 0 a speed"),
+        ({"speeds": lambda n: jnp.stack([jnp.sqrt(2.5 - n[0]), 1])}, "event 0 a speed"),
     ],
 )
 def test_a_negative_or_nan_time_is_a_failure(methods, message):

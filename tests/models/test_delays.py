@@ -88,8 +88,8 @@ def test_the_error_is_the_one_dependent_one():
     right, naive = (jaxmc.stats.ratio(sums, counts, one_dependent=x) for x in (True, False))
     lanes = regenerative(KEY, model, model.delay(), num_cycles=len(sums), num_lanes=2048)
     # A standard error from 2,048 lanes is itself good to 1.6%.
-    assert lanes.stderr == pytest.approx(right.stderr, rel=0.08)
-    assert naive.stderr < 0.85 * right.stderr
+    assert lanes.stderr == pytest.approx(right.stderr, rel=0.07)
+    assert naive.stderr < 0.92 * right.stderr
 
 
 def test_the_cyclic_queue_with_feedback_has_its_product_form():

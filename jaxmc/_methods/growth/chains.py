@@ -17,7 +17,6 @@ from ..._engine.compile import call_compiled
 from ..._engine.devices import Placement
 from ..._engine.lanes import run_steps
 from ...stats import _diagnostics
-from ...stats._correlation import mser_cut
 from ...stats._samples import in_float64
 from ..shared.averaging import Averaging
 from ..shared.chains import DRIFTING, MAX_DRIFT
@@ -69,7 +68,7 @@ class LongChains(Rounds):
         self.work = total * self._count
 
         cut, correlation, self._drift = in_float64(_judge, self._even_segments(), epsilon())
-        # MSER cuts where the bias is as large as the noise, and it should be far smaller.
+        # At the cut the bias has only just sunk into the noise, and it should be far smaller.
         cut = max(2 * int(cut), _LEAST_CUT)
         self.is_settled = bool(cut <= _MOST_CUT and correlation <= _MAX_CORRELATION)
         wanted = total * min(cut, _MOST_CUT) / _SEGMENTS
@@ -134,7 +133,7 @@ def _extend(
 
 
 def _judge(sums: Sums, epsilon: Array) -> tuple[Array, Array, Array]:
-    """For the worst component: MSER's cut, the correlation of late batches, and the drift."""
+    """The worst component's end of transient, correlation of late batches, and drift."""
 
     def judge(above: Float[Array, "chains segments ..."], below: Array) -> Any:
         late = [x[:, _SEGMENTS // 2 :].sum((0, 1)) for x in (above, below)]
@@ -145,7 +144,7 @@ def _judge(sums: Sums, epsilon: Array) -> tuple[Array, Array, Array]:
         trend = jnp.nan_to_num(residuals.sum(0) / below.sum(0))[None]
         return jnp.stack(
             [
-                mser_cut(trend, 1).astype(float),
+                _diagnostics.end_of_transient(residuals).max().astype(float),
                 _diagnostics.lag_one_correlation(batches.sum(2)).max(),
                 _diagnostics.drift(trend).max(),
             ]

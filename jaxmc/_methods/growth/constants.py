@@ -1,5 +1,6 @@
 """Telling a reward that cannot vary from one that has only not varied yet."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -14,6 +15,7 @@ from ..._core.types import Reward
 from ..shared.averaging import Averaging
 from ..shared.rewards import OnTransition
 from ..simulate import simulate
+from .pool import any_true, both
 
 _STEPS = 1024
 
@@ -29,25 +31,35 @@ class PartlyConstant(eqx.Module):
         return self.function(*states)
 
 
-def never_varied(key: PRNGKeyArray, walk: Averaging, reward: Reward) -> PyTree:
-    """The components that could vary with the state, but do not along a short path.
+@final
+class Suspects:
+    """Picks, from components whose means show no spread, those that may hide a rare event.
 
-    Others may well have means without error, as the throughput of a steady stream does.
+    One that varies along a path is cleared: its mean can still be exact, as the throughput of
+    a steady stream is.
     """
-    start = jax.tree.map(lambda x: x[0], walk.starts)
-    path = simulate(key, walk.model, _STEPS, start=start).states
 
-    def is_steady(above: Any, below: Any) -> np.ndarray:
-        ratios = np.ma.masked_invalid(np.ma.divide(np.asarray(above), np.asarray(below)))
-        noise = 8 * np.finfo(above.dtype).eps * np.abs(ratios).max(0)
-        return np.ma.filled(ratios.max(0) - ratios.min(0) <= noise, True)
+    def __init__(self, key: PRNGKeyArray, walk: Averaging, reward: Reward):
+        self._key, self._walk, self.can_vary = key, walk, _can_vary(walk, reward)
 
-    steady = jax.tree.map(is_steady, *_each_step(walk, path))
-    return jax.tree.map(np.logical_and, steady, can_vary(walk, reward))
+    def __call__(self, is_flat: PyTree) -> PyTree:
+        suspects = both(is_flat, self.can_vary)
+        return both(suspects, self._is_steady) if any_true(suspects) else suspects
+
+    @functools.cached_property
+    def _is_steady(self) -> PyTree:
+        def is_steady(above: Any, below: Any) -> np.ndarray:
+            ratios = np.ma.masked_invalid(np.ma.divide(np.asarray(above), np.asarray(below)))
+            noise = 8 * np.finfo(above.dtype).eps * np.abs(ratios).max(0)
+            return np.ma.filled(ratios.max(0) - ratios.min(0) <= noise, True)
+
+        walk = self._walk
+        path = simulate(self._key, walk.model, _STEPS, start=walk.start(jnp.int32(0))).states
+        return jax.tree.map(is_steady, *_each_step(walk, path))
 
 
-def can_vary(walk: Averaging, reward: Reward) -> PyTree:
-    start, results = jax.tree.map(lambda x: x[0], walk.starts), walk.reward.results
+def _can_vary(walk: Averaging, reward: Reward) -> PyTree:
+    start, results = jax.eval_shape(walk.start, jnp.int32(0)), walk.reward.results
     uses_state = results_that_vary(lambda x, y: walk.reward(x, y, jnp.ones(())), start, start)
 
     def declared(function: Any, uses_state: PyTree) -> PyTree:

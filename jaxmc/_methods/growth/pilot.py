@@ -26,6 +26,10 @@ class Pilot:
         path = simulate(key, model, 2 * self.steps, start=start).states
         self._model, self._states = model, jax.tree.map(lambda x: x[self.steps :], path)
 
+    @property
+    def last_state(self) -> State:
+        return jax.tree.map(lambda x: x[-1], self._states)
+
     def share_outside(self, states: State) -> float:
         return 1 - float(np.isin(_names(self._states), _names(states)).mean())
 

@@ -35,24 +35,30 @@ def epsilon() -> np.float64:
     return np.float64(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def any_true(masks: PyTree) -> bool:
+    return any(map(np.any, jax.tree.leaves(masks)))
+
+
+def both(left: PyTree, right: PyTree) -> PyTree:
+    return jax.tree.map(np.logical_and, left, right)
+
+
 def pooled(
     sums: Sums,
     steps: float,
     transform: Transform | None = None,
-    never_varied: Callable[[], PyTree] | None = None,
+    narrow: Callable[[PyTree], PyTree] = lambda is_flat: is_flat,
 ) -> Estimate:
     """The ratio of the sums, with an infinite error for a component that has shown no spread.
 
-    Such a component may yet move on some rare event, if `never_varied()` holds for it.
+    Such a component may yet move on some rare event. `narrow` clears those that are known not to.
     """
     estimate, is_flat, is_empty = in_float64(
         _estimate, sums, trace_transform(transform, sums.above, 1), epsilon()
     )
-    if never_varied is not None and any(map(np.any, jax.tree.leaves(is_flat))):
-        is_flat = jax.tree.map(np.logical_and, is_flat, never_varied())
-    doubts = jax.tree.map(np.logical_or, is_flat, is_empty)
+    doubts = jax.tree.map(np.logical_or, narrow(is_flat), is_empty)
     if transform is not None:
-        in_doubt = any(map(np.any, jax.tree.leaves(doubts)))
+        in_doubt = any_true(doubts)
         doubts = jax.tree.map(lambda _: in_doubt, estimate.value)
     stderr = jax.tree.map(lambda x, doubt: np.where(doubt, np.inf, x), estimate.stderr, doubts)
     estimate = dataclasses.replace(estimate, stderr=stderr, _steps=Count.of(int(steps)))

@@ -21,6 +21,7 @@ def expose(model: Chain, like: State) -> Chain:
     """
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     examples = {"step": (example_key(), like), "holding_time": (like,), "log_prob": (like, like)}
+    examples["_fault"] = (like,)
     examples = {name: x for name, x in examples.items() if chain.defines(model, name)}
     if isinstance(model, EventChain):
         examples["transitions"] = (like,)
@@ -43,6 +44,7 @@ def expose(model: Chain, like: State) -> Chain:
 
     base = next(kind for kind in (CTMC, DTMC, Chain) if isinstance(model, kind))
     members = {name: method(name) for name in (*examples, "initial_state")}
+    members["_has_exponential_stays"] = model._has_exponential_stays
     metaclass: Any = type(base)
     exposed = metaclass(
         type(model).__name__, (base,), members | {"__annotations__": {"functions": dict}}

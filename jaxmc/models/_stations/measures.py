@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from ..._core.checks import is_traced
 from ..._core.gsmp import Clocked
 from ..._core.types import Reward
-from ..._methods.shared.rewards import check_function, on_transition
+from ..._methods.growth.constants import PartlyConstant
+from ..._methods.shared.rewards import OnTransition, check_function, on_transition
 from .._parameters import UNLIMITED
 from .dynamics import Dynamics
 from .moves import Occupancy, Record
@@ -37,18 +39,21 @@ class Measured(Dynamics):
     def queue_length(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The number of jobs that wait for a server."""
         rows, columns = self._rows(station), self._columns(job_class)
-        return lambda state: state.discrete.waiting[..., rows, columns].sum(-1, jnp.int32)
+        return self._only_where(
+            "wait", station, lambda s: s.discrete.waiting[..., rows, columns].sum(-1, jnp.int32)
+        )
 
     def utilisation(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The share of servers at work, and not idle or blocked. It is 0 for infinitely many."""
         servers = np.asarray(self._plan.servers)
         share = np.where(servers == UNLIMITED, 0, 1 / servers)[self._rows(station)]
         working = self._count(lambda servers: servers.working, station, job_class)
-        return lambda state: working(state) * share
+        return PartlyConstant(lambda state: working(state) * share, share == 0)
 
     def blocked(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The number of served jobs that hold their server, because the next station is full."""
-        return self._count(lambda servers: servers.taken & ~servers.working, station, job_class)
+        held = self._count(lambda servers: servers.taken & ~servers.working, station, job_class)
+        return self._only_where("block", station, held)
 
     def throughput(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The rate at which served jobs depart."""
@@ -58,10 +63,11 @@ class Measured(Dynamics):
     def loss(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The share of arriving jobs that find the station full and are lost."""
         at = self._matcher(station, job_class)
-        return _per_job(
+        lost = _per_job(
             lambda now: at(now.reached) & (now.was_lost is not None and now.was_lost),
             lambda now: at(now.reached),
         )
+        return self._only_where("lose", station, lost)
 
     def abandonment(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The share of admitted jobs that renege before their service starts."""
@@ -70,18 +76,20 @@ class Measured(Dynamics):
         def reneged(now: Occupancy) -> Array:
             return at(now.reneged or now.promoted) & (now.reneged is not None)
 
-        return _per_job(reneged, lambda now: reneged(now) | _starts_service(at, now))
+        share = _per_job(reneged, lambda now: reneged(now) | _starts_service(at, now))
+        return self._only_where("renege", station, share)
 
     def waiting_time(
         self, station: int | None = None, *, job_class: Any = None, of: Of = None
     ) -> Reward:
         """The time from reaching the station to the start of service, of jobs that are served."""
         at = self._matcher(station, job_class)
-        return self._time(
+        wait = self._time(
             lambda now: jnp.where(at(now.promoted), now.promoted.job.time_here, 0),  # pyright: ignore[reportArgumentType, reportCallIssue]
             lambda now: _starts_service(at, now),
             of,
         )
+        return self._only_where("wait", station, wait)
 
     def response_time(
         self, station: int | None = None, *, job_class: Any = None, of: Of = None
@@ -122,6 +130,15 @@ class Measured(Dynamics):
             "sojourn_time": plan.track_times,
         }
         return {name: getattr(self, name)(job_class=job_class) for name in applies if applies[name]}
+
+    def _only_where(self, happening: str, station: Any, reward: Any) -> Reward:
+        """Tell `steady_state` at which stations it need not wait for this to happen."""
+        if is_traced(self._plan):
+            return reward
+        never = ~self._plan.where_jobs_can()[happening][self._rows(station)]
+        if isinstance(reward, OnTransition):
+            return OnTransition(PartlyConstant(reward.function, never), reward.given)
+        return PartlyConstant(reward, never)
 
     def _time(self, time: Any, given: Any, of: Of) -> Reward:
         if not self._plan.track_times:

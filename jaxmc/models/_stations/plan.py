@@ -116,6 +116,24 @@ class Plan(eqx.Module):
         """Whether each station has a service law that is not exponential."""
         return np.reshape([not is_memoryless(law) for law in self.services], self.shape).any(1)
 
+    def where_jobs_can(self) -> dict[str, np.ndarray]:
+        """The stations at which jobs can wait, renege, be lost or be blocked."""
+        count = self.shape[0]
+        limits = np.full(count, UNLIMITED) if self.capacities is None else self.capacities
+        blocks = np.zeros(count, bool) if self.blocking is None else np.asarray(self.blocking)
+        most = UNLIMITED if self.streams else np.sum(self.initial)  # pyright: ignore
+        can_fill = np.asarray(limits < most)
+        wait = np.asarray(self.servers) < np.minimum(limits, most)
+        leads = np.any(np.asarray(self.routing) > 0, 0) & ~np.eye(count, dtype=bool)
+        from_outside = np.isin(np.arange(count), [station for station, _ in self.streams])
+        is_patient = [isinstance(x, Exponential) and x.rate == 0 for x in self.patience or ()]
+        return {
+            "wait": wait,
+            "renege": wait & ~np.reshape(is_patient, (count, -1)).all(1),
+            "lose": can_fill & (from_outside | (leads.any(0) & ~blocks)),
+            "block": np.any(leads & can_fill & blocks, 1),
+        }
+
     def _size(self, limits: np.ndarray, most: int, max_jobs: int) -> None:
         servers = np.asarray(self.servers)
         needed = np.minimum(servers, limits)

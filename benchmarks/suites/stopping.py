@@ -1,0 +1,73 @@
+"""How often the intervals of runs that choose their own length cover the exact value."""
+
+import multiprocessing
+from typing import Any
+
+import numpy as np
+
+from ..harness import CORES, met, use_jax
+
+KEYS = 1000
+CASES = (
+    "queue, load 0.9",
+    "queue, load 0.99",
+    "queue, load 0.99, by batch means",
+    "queue, load 0.5, P(20 jobs or more)",
+    "AR(1), 0.99, from 100 deviations out",
+    "predict, the queue seen in tens",
+    "quantile 0.95, M/M/1 at load 0.8",
+)
+
+
+def _case(number: int) -> tuple[Any, float, dict[str, float]]:
+    """The call, which takes a key and a tolerance; the exact value; and the tolerance."""
+    import jaxmc
+    from jaxmc import models
+
+    from ..models import Queue
+
+    def mean(model: Any, reward: Any = lambda x: x, **options: Any) -> Any:
+        return lambda key, **goal: jaxmc.steady_state(key, model, reward, **options, **goal)
+
+    def forecast(key: Any, **goal: float) -> Any:
+        return jaxmc.predict(key, Queue(0.4), lambda x: x // 10, 1, horizon=5, **goal)
+
+    def quantile(key: Any, **goal: float) -> Any:
+        model = models.Lindley(0.8, 1.0)
+        return jaxmc.quantile(key, model, lambda x: x.time_in_system, 0.95, **goal)
+
+    return [
+        (mean(Queue(0.9 / 1.9)), 9, {"rtol": 0.05}),
+        (mean(Queue(0.99 / 1.99)), 99, {"rtol": 0.1}),
+        (mean(Queue(0.99 / 1.99), method="batch_means"), 99, {"rtol": 0.1}),
+        (mean(Queue(1 / 3), lambda x: x >= 20), 2.0**-20, {"atol": 1e-3}),
+        (mean(models.AR1(0.99), start=709.0), 0, {"atol": 0.1}),
+        (forecast, 0.63488, {"rtol": 0.05}),
+        (quantile, 5 * np.log(20), {"rtol": 0.03}),
+    ][number]
+
+
+def _row(number: int) -> str:
+    use_jax()
+    import jax
+
+    run, exact, goal = _case(number)
+    hits, steps = [], []
+    for seed in range(KEYS):
+        estimate = run(jax.random.key(seed), progress=False, **goal)
+        low, high = estimate.interval()
+        hits.append(bool(estimate.ok and low <= exact <= high))
+        steps.append(estimate.num_steps)
+    ((name, tolerance),) = goal.items()
+    return (
+        f"| {CASES[number]} | {name} {tolerance:g} | {np.median(steps):.2g} | "
+        f"{np.mean(hits):.1%} | {met(np.mean(hits) >= 0.93)} |"
+    )
+
+
+def main() -> None:
+    print(f"\n## Coverage after stopping, over {KEYS:,} keys\n")
+    print("| case | goal | median steps | coverage | 93% or more |\n|---|---|--:|--:|---|")
+    with multiprocessing.get_context("spawn").Pool(CORES) as pool:
+        for row in pool.imap(_row, range(len(CASES))):
+            print(row, flush=True)

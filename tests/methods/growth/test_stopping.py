@@ -1,0 +1,173 @@
+"""When a growing run stops, and what it says then."""
+
+import io
+import os
+import signal
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import SimulationError, Status, models, steady_state
+from jaxmc._methods.growth import driver, goal, watch
+from tests.support import KEY, Queue, assert_agrees, compilations, identity, slow
+
+
+def test_growing_does_not_compile_again_and_gives_the_same_bits():
+    short = steady_state(KEY, Queue(0.3), identity, rtol=0.1)
+    with compilations() as seen:
+        long, again = (steady_state(KEY, Queue(0.4), identity, rtol=0.003) for _ in range(2))
+    assert not seen
+    assert long.num_steps > 100 * short.num_steps
+    assert (long.value, long.stderr, long.num_steps) == (again.value, again.stderr, again.num_steps)
+    steps = [estimate.num_steps for estimate in long.diagnostics["history"]]
+    assert steps == sorted(steps)
+    assert steps[-1] == long.num_steps
+
+
+def missed(model, exact, num_keys, **options):
+    """How many of the 95% intervals miss."""
+    keys = jax.random.split(KEY, num_keys)
+    ends = [steady_state(key, model, identity, **options).interval() for key in keys]
+    return sum(not low <= exact <= high for low, high in ends)
+
+
+@pytest.mark.parametrize(
+    ("load", "rtol", "method"),
+    [(0.8, 0.3, "regenerative"), slow(0.9, 0.3, "batch_means")],
+)
+def test_stopping_keeps_the_coverage(load, rtol, method):
+    # At 95% coverage, more than 39 misses in 400 has a chance of 1 in 20,000.
+    model, exact = Queue(load / (1 + load)), load / (1 - load)
+    assert missed(model, exact, 400, rtol=rtol, method=method) <= 39
+
+
+@pytest.mark.parametrize("method", ["regenerative", "batch_means"])
+@pytest.mark.parametrize("rare", [lambda x: x > 60, lambda x: 5 + 1000 * (x > 60)])
+def test_a_reward_that_has_not_varied_has_no_error_bar(rare, method):
+    rewards = {"rare": rare, "jobs": identity}
+    with pytest.warns(RuntimeWarning, match=r"no error bar for value\['rare'\]: it has not varied"):
+        estimate = steady_state(KEY, Queue(0.3), rewards, atol=1, max_steps=10**6, method=method)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    assert estimate.stderr["rare"] == np.inf
+    assert abs(estimate.value["jobs"] - 0.75) < 5 * estimate.stderr["jobs"] < 0.1
+
+
+def test_a_rare_reward_is_waited_for_even_at_a_loose_tolerance():
+    estimate = steady_state(KEY, Queue(1 / 3), lambda x: x >= 20, atol=1e-3)
+    assert estimate.ok
+    assert_agrees(estimate, 2.0**-20, precision=0.5)
+
+
+def test_a_budget_of_steps_returns_what_there_is():
+    estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-5, max_steps=3 * 10**6)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    assert not estimate.ok
+    assert estimate.num_steps == pytest.approx(3e6, rel=0.1)
+    assert_agrees(estimate, 2)
+    assert steady_state(KEY, Queue(0.4), identity, max_steps=10**6).ok
+
+
+def test_a_budget_of_time_is_used_and_not_passed(monkeypatch):
+    # The clock counts steps, at a million a second.
+    seconds, shortfall = [0.0], goal.Goal.shortfall
+
+    def tick(self, estimate, *rest):
+        seconds[0] = estimate.num_steps / 1e6
+        return shortfall(self, estimate, *rest)
+
+    monkeypatch.setattr(goal.Goal, "shortfall", tick)
+    for module in (goal, driver):
+        monkeypatch.setattr(module, "time", type("Clock", (), {"monotonic": lambda: seconds[0]}))
+    estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-5, max_seconds=5)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    assert seconds[0] == pytest.approx(5, rel=0.05)
+    assert_agrees(estimate, 2)
+
+
+def test_chains_that_have_not_settled_have_no_error_bar():
+    with pytest.warns(RuntimeWarning, match="not forgotten where they began"):
+        estimate = steady_state(KEY, Queue(0.499), identity, method="batch_means", max_seconds=0)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    assert estimate.stderr == np.inf
+
+
+def test_a_precision_out_of_reach_ends(monkeypatch):
+    monkeypatch.setattr(driver, "_PATIENCE", 2**22)
+    with pytest.warns(RuntimeWarning, match="out of reach"):
+        estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-9)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    assert_agrees(estimate, 2)
+
+
+def test_ctrl_c_returns_what_there_is(monkeypatch):
+    def show(self, estimate, share):
+        if estimate.num_steps > 10**6:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(watch.Watch, "show", show)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-4)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert estimate.status == Status.INTERRUPTED
+    assert "INTERRUPTED" in repr(estimate)
+    assert_agrees(estimate, 2)
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "progress", "shows"),
+    [(True, None, True), (False, None, False), (False, True, True), (True, False, False)],
+)
+def test_the_bar_shows_in_a_terminal_only(monkeypatch, is_terminal, progress, shows):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: is_terminal})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    steady_state(KEY, Queue(0.4), identity, progress=progress)
+    assert ("steps" in stream.getvalue()) if shows else stream.getvalue() == ""
+
+
+def forecast(observed, **options):
+    model = models.SlottedQueue(0.4)
+    return jaxmc.predict(KEY, model, lambda x: x // 10, observed, horizon=[0, 5], **options)
+
+
+def test_predict_grows_to_a_precision(monkeypatch):
+    forecast(1, rtol=0.5)
+    with compilations() as seen:
+        estimate = forecast(1, rtol=0.01)
+    assert not seen
+    assert estimate.ok
+    # The exact value, by rational arithmetic.
+    assert_agrees(estimate, [1, 0.63488], precision=0.0033)
+    assert forecast(1, rtol=1e-4, max_steps=10**6).status == Status.OUT_OF_BUDGET
+    monkeypatch.setattr(driver, "_PATIENCE", 2**20)
+    with pytest.raises(SimulationError, match="never seen"):
+        forecast(-1, rtol=0.1)
+
+
+def test_quantile_grows_to_a_precision_from_a_poor_start():
+    model, levels = models.AR1(0.99, mean=30.0), [0.5, 0.95]
+
+    def run(**options):
+        return jaxmc.quantile(KEY, model, identity, levels, start=1e4, **options)
+
+    first = run(rtol=0.1)
+    with compilations() as seen:
+        estimate = run(rtol=0.002)
+    assert not seen
+    for result, precision in [(first, 0.05), (estimate, 0.0011)]:
+        assert result.ok
+        assert_agrees(result, model.stationary_quantile(levels), precision=precision)
+    budget = run(rtol=1e-5, max_steps=10**7)
+    assert budget.status == Status.OUT_OF_BUDGET
+    assert 5e6 < budget.num_steps <= 1e7
+
+
+def test_a_size_and_a_goal_exclude_each_other():
+    with pytest.raises(TypeError, match="needs num_cycles, or else rtol"):
+        forecast(1)
+    with pytest.raises(TypeError, match="Leave num_steps out"):
+        jaxmc.quantile(KEY, Queue(0.4), identity, 0.5, num_steps=10, rtol=0.1)

@@ -1,0 +1,77 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import Status, merge, regenerative, stats
+from tests.support import KEY, Queue, coverage, identity, over_keys
+
+RNG = np.random.default_rng
+
+
+def test_runs_of_unequal_length_merge_to_intervals_that_cover():
+    def run(key):
+        keys = jax.random.split(key)
+        short = regenerative(keys[0], Queue(0.25), identity, num_cycles=4000, num_lanes=32)
+        long = regenerative(keys[1], Queue(0.25), identity, num_cycles=12_000, num_lanes=32)
+        return short, merge(short, long)
+
+    short, merged = over_keys(run, 2000)
+    assert 0.93 <= coverage(merged, 0.5) <= 0.97
+    assert float(merged.stderr.mean() / short.stderr.mean()) == pytest.approx(0.5, rel=0.05)
+
+
+def test_merging_parts_gives_the_whole_in_any_order():
+    data = 1e9 + RNG(0).normal(size=600)
+    parts = [stats.batch_means(x, num_batches=len(x)) for x in np.split(data, [100, 300])]
+    whole, stepwise = merge(*parts), merge(parts[2], merge(*parts[:2]))
+    assert whole.num_steps == 600
+    assert whole.value == pytest.approx(data.mean(), abs=1e-6)
+    assert whole.stderr == pytest.approx(data.std(ddof=1) / 600**0.5, rel=0.01)
+    np.testing.assert_allclose(whole.interval(), stepwise.interval(), rtol=0, atol=1e-6)
+
+
+def test_quantiles_merge_but_a_discrete_one_stays_a_value_that_occurs():
+    rng = RNG(1)
+    runs = [
+        stats.pooled_quantile(
+            {"real": rng.normal(size=n), "whole": rng.permutation(n) % 2 + 0.0}, 0.5
+        )
+        for n in (4000, 4002)
+    ]
+    runs[0] = dataclasses.replace(runs[0], value=runs[0].value | {"whole": np.float64(1)})
+    merged = merge(*runs)
+    (low, high), expected = merged.interval(), np.hypot(*(x.stderr["real"] for x in runs)) / 2
+    assert high["real"] - low["real"] == pytest.approx(3.92 * expected, rel=0.01)
+    assert (merged.value["whole"], low["whole"], high["whole"]) == (0, 0, 1)
+
+
+def test_a_run_that_was_stopped_can_be_extended():
+    keys = jax.random.split(KEY)
+    runs = [jaxmc.steady_state(key, Queue(0.4), identity, rtol=1e-5, max_steps=1e6) for key in keys]
+    merged = merge(*runs)
+    assert merged.ok
+    assert merged.num_steps == runs[0].num_steps + runs[1].num_steps
+    assert merged.stderr < 0.85 * max(run.stderr for run in runs)
+    unknown = dataclasses.replace(runs[0], stderr=jnp.float32(jnp.inf))
+    assert merge(unknown, runs[1]).stderr == np.inf
+
+
+def test_rounding_does_not_average_out():
+    exact = jaxmc.steady_state(KEY, jaxmc.models.MMc(1.0, 1.0, capacity=3), identity)
+    assert float(merge(exact, exact, exact).stderr / exact.stderr) == pytest.approx(1)
+
+
+def test_what_cannot_be_merged():
+    run = stats.batch_means(RNG(0).normal(size=100))
+    with pytest.raises(ValueError, match="not independent"):
+        merge(run, run)
+    with pytest.raises(ValueError, match="one shape"):
+        merge(run, stats.batch_means(RNG(0).normal(size=(1, 100, 2))))
+    with pytest.raises(ValueError, match="CYCLE_TOO_LONG"):
+        merge(run, dataclasses.replace(run, status=np.int32(Status.CYCLE_TOO_LONG)))
+    with pytest.raises(TypeError, match=r"merge\(\*estimates\)"):
+        merge([run])
