@@ -1,9 +1,11 @@
 # Each target builds the virtual environment that it needs, under .venvs/.
-# Choose the interpreter with, for example, `make test PYTHON=python3.13`.
+# Choose versions with, for example, `make test PYTHON=python3.13 JAX=0.11.1`.
 PYTHON ?= python3
-ROOT := .venvs/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+ROOT := .venvs/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')$(if $(JAX),-jax$(JAX))
+QUICK := tests/engine/test_kernel.py tests/core/test_gsmp.py tests/methods/test_simulate.py \
+	tests/methods/test_regenerative.py tests/methods/test_merge.py tests/test_package.py
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-quick test-slow notebooks lint bench clean
 
 demo: $(ROOT)/demo/ready
 	@$(<D)/bin/python -m jaxmc
@@ -11,8 +13,14 @@ demo: $(ROOT)/demo/ready
 test: $(ROOT)/test/ready
 	$(<D)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
+test-quick:
+	@$(MAKE) --no-print-directory test ARGS="$(QUICK) $(ARGS)"
+
 test-slow: $(ROOT)/test/ready
 	$(<D)/bin/python -m pytest -m slow -n auto --maxprocesses 4 $(ARGS)
+
+notebooks: $(ROOT)/notebooks/ready
+	$(<D)/bin/python notebooks/run.py $(ARGS)
 
 lint: $(ROOT)/lint/ready
 	$(<D)/bin/ruff check .
@@ -29,5 +37,5 @@ clean:
 $(ROOT)/%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmc needs Python 3.11 or later: pass PYTHON=...")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.$(if $(filter demo,$*),,[$*])'
+	$(@D)/bin/python -m pip install --quiet --editable '.$(if $(filter demo,$*),,[$*])' $(if $(JAX),jax==$(JAX))
 	@touch $@

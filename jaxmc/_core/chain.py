@@ -93,11 +93,11 @@ class Chain(eqx.Module):
         """The test for regenerating at a state, if a return to it is not enough."""
         return None
 
-    def _fault(self, state: State) -> Int[Array, ""]:
+    def _fault(self, state: State, /) -> Int[Array, ""]:
         """A `Status` for the state. Once it is a failure, it must stay one."""
         return jnp.int32(Status.OK)
 
-    def _describe_fault(self, state: State) -> str:
+    def _describe_fault(self, state: State, /) -> str:
         raise NotImplementedError
 
     @property

@@ -190,9 +190,14 @@ def _by_cosimla(case: _Case) -> tuple[Estimate, str]:
 
     def solve(key: PRNGKeyArray) -> Estimate:
         paths = max(_EXCURSIONS // max(truncation.num_exits, 1), 16)
-        options = {"truncation": truncation, "num_paths": paths, "devices": case.devices}
         return cosimla(
-            key, case.model, case.reward, max_cycle_steps=case.max_cycle_steps, **options
+            key,
+            case.model,
+            case.reward,
+            truncation=truncation,
+            num_paths=paths,
+            max_cycle_steps=case.max_cycle_steps,
+            devices=case.devices,
         )
 
     try:

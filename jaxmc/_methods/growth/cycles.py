@@ -42,9 +42,9 @@ class Cycles(Rounds):
         quota = min(max(round(each), 1), INT32_ROOM)
         sums, new_steps = self._run(key, np.full(self._num_lanes, quota, np.int32))
         sums = sums.on_host()
-        self._sums = sums if self._sums is None else jax.tree.map(np.add, self._sums, sums)
+        self._sums = sums = sums if self._sums is None else jax.tree.map(np.add, self._sums, sums)
         self._cycles += quota * self._num_lanes
         self.work += new_steps
-        estimate = self._estimate(self._sums, self.work)
+        estimate = self._estimate(sums, self.work)
         figures = {"mean_cycle_steps": jnp.asarray(self.work / self._cycles)}
         return dataclasses.replace(estimate, diagnostics=estimate.diagnostics | figures)

@@ -44,11 +44,11 @@ class Watch:
             return affordable
         from jax.experimental import multihost_utils
 
-        own = np.float32([min(affordable, 1e30), self._is_interrupted])
-        affordable, interrupted = np.asarray(multihost_utils.process_allgather(own)).T
+        own = np.array([min(affordable, 1e30), self._is_interrupted], np.float32)
+        budgets, interrupted = np.asarray(multihost_utils.process_allgather(own)).T
         if interrupted.any():
             raise KeyboardInterrupt
-        return float(affordable.min())
+        return float(budgets.min())
 
     def show(self, estimate: Estimate, share: float) -> None:
         """`share` is how near the run is to its precision or to its last step."""

@@ -36,7 +36,7 @@ class _ReturnsTo(eqx.Module):
         return states.equal(next_state, self.state)
 
 
-def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, eqx.Module, bool]:
+def find_cycles(model: Chain, start: Any, regeneration: Any) -> tuple[State, Any, bool]:
     """The first state, the test that ends a cycle, and whether the start is delayed."""
     first = chain.start_state(model, start)
     if regeneration is None and chain.defines(model, "regenerates"):

@@ -58,9 +58,9 @@ class Dynamics(GSMP):
         after = moves.fire(self._plan, key, now, event)
         if after.span is None or self._plan.why_no_cycles:
             return after
-        held = [(after.servers.taken, after.servers.jobs)]
-        held += [] if after.room is None else [(after.room.tickets != NONE, after.room.jobs)]
-        oldest = jnp.max(jnp.stack([jnp.where(m, jobs.time_inside, 0).max() for m, jobs in held]))
+        oldest = after.servers.jobs.oldest(after.servers.taken)
+        if after.room is not None:
+            oldest = jnp.maximum(oldest, after.room.jobs.oldest(after.room.tickets != NONE))
         return after._replace(span=after.span.after(self._starts_afresh(now, event), oldest))
 
     def speeds(self, now: Occupancy) -> Float[Array, " events"]:

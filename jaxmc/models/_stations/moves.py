@@ -103,7 +103,7 @@ def fire(plan: Plan, key: PRNGKeyArray, now: Occupancy, event: Array) -> Occupan
     line = _best_line(plan, now)
     now = now._replace(servers=now.servers.take(jnp.where(line == NONE, NONE, slot)))
     if plan.streams:
-        station, kind = (pick(np.int32(x), stream) for x in zip(*plan.streams, strict=True))
+        station, kind = (pick(x, stream) for x in np.array(plan.streams, np.int32).T)
         mover = select(stream != NONE, Record(station, Job.new(plan, kind)), mover)
     if now.unplaced is not None:
         now, placed = _place(plan, now, now.unplaced, is_placing)
@@ -125,7 +125,9 @@ def _finish_service(
     if servers.bound_for is not None:
         target = jnp.where(is_unblocking, pick(servers.bound_for, slot), target)
         # A job that returns to its own station takes the place that it leaves.
-        is_held = pick(full & plan.blocking, target) & (target != NONE) & (target != station)
+        is_held = (
+            pick(full & jnp.asarray(plan.blocking), target) & (target != NONE) & (target != station)
+        )
         servers = servers.block(jnp.where(is_held, slot, NONE), target)
         slot = jnp.where(is_held, NONE, slot)
 
@@ -191,7 +193,7 @@ def _move_lines(
             source, ticket = select(
                 seat == NONE, (source, ticket), (seat, pick(room.tickets, seat))
             )
-        own = joined.station * levels + pick(np.int32(plan.levels), joined.job.column)
+        own = joined.station * levels + pick(np.array(plan.levels, np.int32), joined.job.column)
         ahead = pick(_lines(plan, now.waiting).ravel(), own) - (own == line)
         free = jnp.where(joined.station == NONE, NONE, room.free_seat())
         room = room.leave(source, ticket).join(free, own, ahead, joined.job)

@@ -3,7 +3,7 @@
 A station, a class, a server or a seat is a number, and -1 stands for none.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,9 @@ class Job(NamedTuple):
         # Ages keep their precision in a run of any length, where dates would not.
         return Job(self.kind, *jax.tree.map(lambda x: x + time, self[1:]))
 
+    def oldest(self, present: Bool[Array, " jobs"]) -> Float[Array, ""]:
+        return jnp.max(jnp.where(present, jnp.asarray(self.time_inside), 0))
+
     def at(self, index: Array) -> "Job":
         return jax.tree.map(lambda x: pick(x, index), self)
 
@@ -46,7 +49,7 @@ def is_at(size: int, index: Array) -> Bool[Array, " size"]:
     return jnp.arange(size, dtype=jnp.int32) == index
 
 
-def pick(values: Array, index: Array) -> Array:
+def pick(values: Any, index: Array) -> Array:
     """`values[index]`, or the first for none."""
     return jax.lax.dynamic_index_in_dim(
         jnp.asarray(values), index, keepdims=False, allow_negative_indices=False

@@ -27,8 +27,8 @@ class Plan(eqx.Module):
     patience: tuple[Clock, ...] | None
     routing: Float[Array, "classes stations stations"]
     capacities: Int[Array, " stations"] | None
-    blocking: Bool[Array, " stations"] | None
-    initial: Int[Array, "stations classes"] | None
+    blocking: Bool[Any, " stations"] | None
+    initial: Int[Any, "stations classes"] | None
     speeds: Any
     classes: tuple[Any, ...] = eqx.field(static=True)
     streams: tuple[tuple[int, int], ...] = eqx.field(static=True)  # Each one's station and class.
@@ -88,8 +88,8 @@ class Plan(eqx.Module):
                 "capacities", capacities, (count,), minimum=1, unlimited=True
             )
         self.blocking = _blocking(blocking, count, capacities)
-        limits = np.full(count, UNLIMITED) if _is_unknown(self.capacities) else self.capacities
-        initial = _initial(by_class.each("initial_jobs"), population, np.asarray(limits))
+        limits = self._limits()
+        initial = _initial(by_class.each("initial_jobs"), population, limits)
         self.initial = initial if initial.any() else None
         if population is not None:
             self._check_closed(rows)
@@ -112,27 +112,31 @@ class Plan(eqx.Module):
     def slot_stations(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.slots), dtype=np.int32), self.slots)
 
-    def general_services(self) -> np.ndarray:
+    def general_services(self) -> Any:
         """Whether each station has a service law that is not exponential."""
         return np.reshape([not is_memoryless(law) for law in self.services], self.shape).any(1)
 
     def where_jobs_can(self) -> dict[str, np.ndarray]:
         """The stations at which jobs can wait, renege, be lost or be blocked."""
-        count = self.shape[0]
-        limits = np.full(count, UNLIMITED) if self.capacities is None else self.capacities
+        count, limits = self.shape[0], self._limits()
         blocks = np.zeros(count, bool) if self.blocking is None else np.asarray(self.blocking)
-        most = UNLIMITED if self.streams else np.sum(self.initial)  # pyright: ignore
+        most = UNLIMITED if self.streams else np.asarray(self.initial).sum()
         can_fill = np.asarray(limits < most)
         wait = np.asarray(self.servers) < np.minimum(limits, most)
         leads = np.any(np.asarray(self.routing) > 0, 0) & ~np.eye(count, dtype=bool)
         from_outside = np.isin(np.arange(count), [station for station, _ in self.streams])
-        is_patient = [isinstance(x, Exponential) and x.rate == 0 for x in self.patience or ()]
+        is_patient = [isinstance(x, Exponential) and bool(x.rate == 0) for x in self.patience or ()]
         return {
             "wait": wait,
             "renege": wait & ~np.reshape(is_patient, (count, -1)).all(1),
             "lose": can_fill & (from_outside | (leads.any(0) & ~blocks)),
             "block": np.any(leads & can_fill & blocks, 1),
         }
+
+    def _limits(self) -> np.ndarray:
+        """The capacities, as far as they are known."""
+        is_known = self.capacities is not None and not is_traced(self.capacities)
+        return np.asarray(self.capacities) if is_known else np.full(len(self.servers), UNLIMITED)
 
     def _size(self, limits: np.ndarray, most: int, max_jobs: int) -> None:
         servers = np.asarray(self.servers)
@@ -250,10 +254,6 @@ def _known(name: str, value: Any, count: int, minimum: int) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} sizes the network's state and cannot be traced.")
     return check.whole(name, value, (count,), minimum=minimum, unlimited=minimum > 0)
-
-
-def _is_unknown(capacities: Any) -> bool:
-    return capacities is None or is_traced(capacities)
 
 
 def _blocking(blocking: Any, count: int, capacities: Any) -> np.ndarray | None:
