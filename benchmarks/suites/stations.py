@@ -1,6 +1,7 @@
 """A network with general clocks: its speed beside Ciw and SimPy, and agreement with Ciw."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -55,24 +56,33 @@ def _agreement() -> None:
     import jaxmc
 
     print(f"\n## Agreement with {_RUNS} runs of Ciw\n")
-    print("| network | figures | 95% intervals overlap | sojourn time | in Ciw |")
-    print("|---|--:|--:|--:|--:|")
-    student = stats.t.ppf(0.975, _RUNS - 1)
+    print(
+        "| network | figures | 95% intervals overlap | simultaneous ones do | sojourn time | in Ciw |"
+    )
+    print("|---|--:|--:|--:|--:|--:|")
     for name in ("FIVE_STATIONS", "BLOCKING", "TRIAGE"):
         network = getattr(stations, name)
         model, theirs = stations.build(network), ciw_estimates(network, _RUNS, 10_000)
         options = {"num_steps": 40_000, "num_chains": 256, "devices": jax.devices()}
         ours = jaxmc.batch_means(jax.random.key(0), model, model.summary(), **options)
-        (low, high), overlaps = ours.interval(), []
-        for measure in ours.value:
-            mean, half = theirs[measure][0], student * theirs[measure][1]
-            overlaps += np.ravel(
-                (mean + half >= low[measure]) & (mean - half <= high[measure])
-            ).tolist()
+        each = _overlaps(ours, theirs, 0.95)
+        # Among dozens of 95% intervals some miss by chance, so the verdict is Bonferroni's.
+        together = _overlaps(ours, theirs, 1 - 0.05 / len(each))
         (mean, stderr), value = theirs["sojourn_time"], ours.value["sojourn_time"]
         print(
-            f"| {name.lower()} | {len(overlaps)} | {sum(overlaps)} ({met(all(overlaps))}) | "
-            f"{value:.3f} ± {high['sojourn_time'] - value:.3f}"
-            f" | {mean:.3f} ± {student * stderr:.3f} |",
+            f"| {name.lower()} | {len(each)} | {each.sum()} | {met(together.all())} | "
+            f"{value:.3f} ± {1.96 * ours.stderr['sojourn_time']:.3f} | "
+            f"{mean:.3f} ± {stats.t.ppf(0.975, _RUNS - 1) * stderr:.3f} |",
             flush=True,
         )
+
+
+def _overlaps(ours: Any, theirs: dict[str, tuple], level: float) -> np.ndarray:
+    (low, high), student = ours.interval(level), stats.t.ppf((1 + level) / 2, _RUNS - 1)
+    return np.hstack(
+        [
+            (mean + student * stderr >= low[name]) & (mean - student * stderr <= high[name])
+            for name, (mean, stderr) in theirs.items()
+            if name in low
+        ]
+    )
