@@ -56,9 +56,7 @@ def _agreement() -> None:
     import jaxmc
 
     print(f"\n## Agreement with {_RUNS} runs of Ciw\n")
-    print(
-        "| network | figures | 95% intervals overlap | simultaneous ones do | sojourn time | in Ciw |"
-    )
+    print("| network | figures | 95% intervals overlap | all at once | sojourn time | in Ciw |")
     print("|---|--:|--:|--:|--:|--:|")
     for name in ("FIVE_STATIONS", "BLOCKING", "TRIAGE"):
         network = getattr(stations, name)

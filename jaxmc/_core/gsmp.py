@@ -23,6 +23,10 @@ Clock: TypeAlias = Callable[[PRNGKeyArray], ArrayLike]
 _INVALID = -1.0
 
 
+def is_memoryless(clock: Clock) -> bool:
+    return getattr(clock, "memoryless", False)
+
+
 class Clocked(NamedTuple):
     """The state of a `GSMP`.
 
@@ -31,12 +35,15 @@ class Clocked(NamedTuple):
         event: The event that led here, or -1 if none did.
         clocks: What is left on each event's clock: infinity if the event is not active.
         started: False until the first step, which takes no time, has set the clocks.
+        rounding: What rounding has left out of each clock, or None in float64. Without it,
+            a clock of a day would lose the steps of a hundredth of a second in float32.
     """
 
     discrete: State
     event: Int[Array, ""]
     clocks: Float[Array, " events"]
     started: Bool[Array, ""]
+    rounding: Float[Array, " events"] | None
 
 
 class GSMP(Chain):
@@ -98,7 +105,8 @@ class GSMP(Chain):
     def initial_state(self) -> Clocked:
         discrete = states.as_state(self.initial_discrete(), "initial_discrete()")
         clocks = jnp.full(self._active(discrete).shape, jnp.inf, float)
-        return Clocked(discrete, jnp.int32(-1), clocks, jnp.asarray(False))
+        rounding = None if clocks.dtype == jnp.float64 else jnp.zeros_like(clocks)
+        return Clocked(discrete, jnp.int32(-1), clocks, jnp.asarray(False), rounding)
 
     def holding_time(self, state: Clocked, /) -> Float[Array, ""]:
         # Where no clock runs, the process stays put in steps of one unit.
@@ -115,15 +123,19 @@ class GSMP(Chain):
         discrete = self._change(fire_key, state.discrete, event, time)
 
         used = time * self._speeds(state.discrete) if self._has_speeds else time
+        used = used if state.rounding is None else used - state.rounding
+        left = state.clocks - used
         # A clock that tied reads exactly 0, whatever rounding its speed brings.
-        left = jnp.where(times > time, jnp.maximum(state.clocks - used, 0), 0)
+        runs_on, is_old = (times > time) & (left > 0), self._carried(state, event, discrete)
         clocks = jnp.where(
-            self._carried(state, event, discrete),
-            jnp.where(fires, left, state.clocks),
+            is_old,
+            jnp.where(fires, jnp.where(runs_on, left, 0), state.clocks),
             self._sample(clock_key, discrete, len(times)),
         )
-        clocks = jnp.where(self._active(discrete), clocks, jnp.inf)
-        return Clocked(discrete, event, clocks, jnp.asarray(True))
+        clocks, rounding = jnp.where(self._active(discrete), clocks, jnp.inf), None
+        if state.rounding is not None:
+            rounding = jnp.where(is_old & runs_on & (left < jnp.inf), state.clocks - left - used, 0)
+        return Clocked(discrete, event, clocks, jnp.asarray(True), rounding)
 
     def regenerates(self, state: Clocked, next_state: Clocked, /) -> Bool[Array, ""]:
         """As `leaving` the initial state if that is valid, and else as `entering` it."""
@@ -243,7 +255,7 @@ class GSMP(Chain):
             clocks = self.clocks(discrete)
             leaves = []
             for event, clock in enumerate([clocks] if callable(clocks) else clocks):
-                declared.append(getattr(clock, "memoryless", False))
+                declared.append(is_memoryless(clock))
                 arrays = jax.tree.leaves(eqx.filter(clock, eqx.is_array))
                 leaves += arrays
                 owners.extend([event] * len(arrays))

@@ -28,6 +28,10 @@ class Status(enum.IntEnum):
     INTERRUPTED = 14
 
 
+# A growing run that ends so is short of its goal, but its estimate stands.
+STOPPED_EARLY = (Status.OUT_OF_BUDGET, Status.INTERRUPTED)
+
+
 class Outcome(eqx.Module):
     """The result of a run, which may have failed under a transformation."""
 

@@ -13,12 +13,11 @@ from jaxtyping import Array, Float, PyTree
 from .._core.checks import is_traced
 from .._core.counts import Count
 from .._core.estimate import Estimate
-from .._core.status import Status, first_failure
+from .._core.status import STOPPED_EARLY, Status, first_failure
 from ..stats._errors import Error, error_of_sum, floor_of, with_rounding
 
 # An error that is exactly 0 this often comes from the quantile of a discrete output.
 _ATOM = 0.1
-_STOPPED_EARLY = (Status.OUT_OF_BUDGET, Status.INTERRUPTED)
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -109,7 +108,7 @@ def _weighted_mean(
     total = steps[0]
     for count in steps[1:]:
         total = Count(total.high + count.high, total.low).plus(count.low)
-    failures = (jnp.where(jnp.isin(x, jnp.array(_STOPPED_EARLY)), 0, x) for x in statuses)
+    failures = (jnp.where(jnp.isin(x, jnp.array(STOPPED_EARLY)), 0, x) for x in statuses)
     return Estimate(value, stderr, first_failure(*failures), {}, total, dof, drawn, skewness, floor)
 
 
@@ -125,7 +124,7 @@ def _with_atoms(
         longest = longest.reshape(longest.shape + (1,) * (x.ndim - longest.ndim))
         return jnp.take_along_axis(x, longest, 0)[0]
 
-    has_atom = jnp.any(jnp.mean(stacked == 0, -1) > _ATOM, 0)
+    has_atom = jnp.any(_has_atom(stacked), 0)
     normal = stderr[..., None] * special.ndtri((jnp.arange(points) + 0.25) / points)
     return (
         jnp.where(has_atom, of_longest(values), value),
@@ -140,18 +139,29 @@ def _or_zeros(tree: PyTree | None, like: PyTree) -> PyTree:
 
 def _check_usable(estimates: Sequence[Estimate]) -> None:
     for place, estimate in enumerate(estimates):
-        for code in set(np.ravel(estimate.status).tolist()) - {Status.OK, *_STOPPED_EARLY}:
+        for code in set(np.ravel(estimate.status).tolist()) - {Status.OK, *STOPPED_EARLY}:
             raise ValueError(f"Estimate {place} failed, with status {Status(code).name}.")
     for (i, left), (j, right) in itertools.combinations(enumerate(estimates), 2):
-        pairs = zip(*(jax.tree.leaves((x.value, x.stderr)) for x in (left, right)), strict=True)
-        is_random = jax.tree.map(
-            lambda x, floor: np.any(np.isfinite(x) & (x > 1000 * floor)),
-            left.stderr,
-            floor_of(left),
-        )
-        is_repeat = left._errors is None and all(np.array_equal(*pair) for pair in pairs)
-        if is_repeat and any(jax.tree.leaves(is_random)):
+        figures = (jax.tree.leaves((x.value, x.stderr, x._steps)) for x in (left, right))
+        pairs = zip(*figures, strict=True)
+        if all(np.array_equal(*pair) for pair in pairs) and _is_continuous(left):
             raise ValueError(
                 f"Estimates {i} and {j} are the same, so they are not independent. Give each run "
                 "its own key, from jax.random.split."
             )
+
+
+def _is_continuous(estimate: Estimate) -> bool:
+    """Whether it is random in a way that another run could not repeat by chance."""
+    is_random = jax.tree.map(
+        lambda x, floor: np.isfinite(x) & (x > 4 * floor), estimate.stderr, floor_of(estimate)
+    )
+    if estimate._errors is not None:
+        is_random = jax.tree.map(
+            lambda x, draws: x & ~_has_atom(draws), is_random, estimate._errors
+        )
+    return any(map(np.any, jax.tree.leaves(is_random)))
+
+
+def _has_atom(errors: Array) -> Array:
+    return (errors == 0).mean(-1) > _ATOM

@@ -27,7 +27,7 @@ from .forecasts.answers import (
     checked_forecast,
     forecast,
     fraction,
-    lies_ahead,
+    is_uncertain,
     shaped,
     too_long_message,
 )
@@ -39,7 +39,7 @@ from .forecasts.visits import PILOT_PATHS
 from .growth.cycles import Cycles
 from .growth.driver import drive, longest_round
 from .growth.goal import Goal, optional_goal
-from .growth.pool import Sums, both, pooled
+from .growth.pool import Sums, pooled
 from .shared.averaging import Averaging, one_start
 from .shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from .shared.cycles import find_cycles, share_out, starts_at_random
@@ -92,8 +92,8 @@ def predict(
 
     Returns:
         An `Estimate`, with an axis for several observed values, then one for several
-        horizons, then the target's. With `num_cycles`, its diagnostic `seen_in` counts the
-        lanes that saw each observed value.
+        horizons, then the target's. Its diagnostic `seen_in` counts the lanes that saw
+        each observed value.
     """
     limits = {"rtol": rtol, "atol": atol, "max_seconds": max_seconds, "max_steps": max_steps}
     goal = optional_goal("predict", ("num_cycles", num_cycles), progress, **limits)
@@ -102,7 +102,7 @@ def predict(
     cycles = _ByCycles(
         model, size, start, regeneration, max_cycle_steps, num_lanes, devices, question
     )
-    return cycles.run(_predict, key) if goal is None else cycles.grow(key, goal)
+    return cycles.run(_predict, key) if goal is None else cycles.grow(key, goal, target is not None)
 
 
 def choose_num_paths(
@@ -198,9 +198,9 @@ class _ByCycles:
         estimate, state = call_compiled(core, self._placement, *arguments)
         return checked_forecast(estimate, state, self._question, self._lanes, self._cap)
 
-    def grow(self, key: Any, goal: Goal) -> Estimate:
+    def grow(self, key: Any, goal: Goal, has_target: bool) -> Estimate:
         question, form = self._question, self._form
-        ahead = lies_ahead(question, form)
+        uncertain = is_uncertain(question, form, has_target)
 
         def run(key: PRNGKeyArray, quotas: np.ndarray) -> tuple[Sums, int]:
             arguments = (
@@ -215,7 +215,10 @@ class _ByCycles:
             return sums, int(steps.value())
 
         def estimate(sums: Sums, steps: float) -> Estimate:
-            return pooled(sums, steps, None, functools.partial(both, ahead))
+            mean = pooled(sums, steps, None, uncertain)
+            visits = jax.tree.leaves(sums.below)[0].reshape(self._lanes, *form.observed, -1)
+            seen = jnp.asarray(np.count_nonzero(visits[..., 0], axis=0), jnp.int32)
+            return dataclasses.replace(mean, diagnostics={"seen_in": seen})
 
         # Each visit may start futures, which are slower than the steps of a plain run.
         rounds = Cycles(run, estimate, self._lanes, longest_round(self._job.starts) / 4)

@@ -24,7 +24,7 @@ from .._linalg.explore import TooManyStates
 from ..stats._ratio import Transform
 from .cosimla import cosimla
 from .growth.chains import LongChains
-from .growth.constants import Suspects
+from .growth.constants import can_vary, is_steady
 from .growth.cycles import Cycles
 from .growth.driver import Rounds, drive, longest_round
 from .growth.exact import exact_mean
@@ -58,6 +58,7 @@ def steady_state(
     progress: bool | None = None,
     method: str = "auto",
     start: Any = None,
+    regeneration: Any = None,
     denominator: Reward | None = None,
     transform: Transform | None = None,
     devices: Devices = None,
@@ -86,6 +87,7 @@ def steady_state(
         method: "auto" takes the first that suits the model, of "exact", "cosimla",
             "regenerative" and "batch_means".
         start: The first state. By default, the model's initial state.
+        regeneration: As in `regenerative`, which is then the method.
         devices: A list of devices, or a mesh, which may span processes.
 
     Returns:
@@ -97,7 +99,12 @@ def steady_state(
     key = check_key(key)
     chain.check_model(model)
     check_choice("method", method, ("auto", *_METHODS))
-    case = _Case(key, model, reward, start, denominator, transform, devices, goal, method != "auto")
+    if regeneration is not None:
+        if method not in ("auto", "regenerative"):
+            raise ValueError(f'regeneration is for method="regenerative", not "{method}".')
+        method = "regenerative"
+    options = start, regeneration, denominator, transform, devices
+    case = _Case(key, model, reward, *options, goal, is_forced=method != "auto")
     reasons = []
     for name in _METHODS if method == "auto" else [method]:
         try:
@@ -125,6 +132,7 @@ class _Case:
         model: Chain,
         reward: Reward,
         start: Any,
+        regeneration: Any,
         denominator: Reward | None,
         transform: Transform | None,
         devices: Devices,
@@ -135,19 +143,24 @@ class _Case:
         self.model, self.reward, self.start = model, reward, chain.start_state(model, start)
         self.denominator, self.transform, self.is_forced = denominator, transform, is_forced
         self.devices, self.placement, self._goal = devices, Placement(devices), goal
+        self.regeneration = regeneration
         self.num_lanes = self.placement.default_lanes
         starts = chain_starts(model, self.start, self.num_lanes)
         self.walk = Averaging(model, starts, reward, denominator)
         self.max_cycle_steps = max(int(longest_round(starts)) // 16, 2**20)
         trace_transform(transform, self.walk.reward)
-        self.suspects = Suspects(self.pilot_key, self.walk, reward)
+        self.can_vary = can_vary(self.walk, reward)
 
     @functools.cached_property
     def pilot(self) -> Pilot:
         return Pilot(self.pilot_key, self.model, self.start)
 
     def estimate(self, sums: Sums, steps: float) -> Estimate:
-        return pooled(sums, steps, self.transform, self.suspects)
+        return pooled(sums, steps, self.transform, self.can_vary, lambda: self._is_steady)
+
+    @functools.cached_property
+    def _is_steady(self) -> PyTree:
+        return jax.device_get(is_steady(self.walk, *self.pilot.transitions))
 
     def drive(self, rounds: Rounds) -> Estimate:
         return drive(self.key, rounds, self._goal, self.placement)
@@ -201,7 +214,7 @@ def _by_cosimla(case: _Case) -> tuple[Estimate, str]:
         )
 
     try:
-        return case.drive(Excursions(solve, case.suspects.can_vary)), found
+        return case.drive(Excursions(solve, case.can_vary)), found
     except SimulationError as error:
         if case.is_forced:
             raise
@@ -209,8 +222,12 @@ def _by_cosimla(case: _Case) -> tuple[Estimate, str]:
 
 
 def _by_cycles(case: _Case) -> tuple[Estimate, str]:
-    model, regeneration, where = case.model, None, "it regenerates by its own rule"
-    if not chain.defines(model, "regenerates") or type(model).regenerates is GSMP.regenerates:
+    model, regeneration = case.model, case.regeneration
+    where = "it regenerates " + ("by its own rule" if regeneration is None else "where it was told")
+    has_rule = (
+        chain.defines(model, "regenerates") and type(model).regenerates is not GSMP.regenerates
+    )
+    if by_pilot := regeneration is None and not has_rule:
         regeneration, count = case.pilot.best_regeneration()
         where = f"it regenerates at state {states.describe(regeneration)}"
         if count < 2 or (count * _LONGEST_MEAN_CYCLE < case.pilot.steps and not case.is_forced):
@@ -229,13 +246,12 @@ def _by_cycles(case: _Case) -> tuple[Estimate, str]:
         raise_unless_ok(*failure, model)
         return sums, int(steps.value())
 
-    if not case.is_forced:
-        # The trial is thrown away: had it failed it would not be kept, so it is no fair sample.
-        cap = max(case.max_cycle_steps // 64, 4 * _LONGEST_MEAN_CYCLE)
-        _, steps = run(walk, cap, case.trial_key, np.ones(case.num_lanes, np.int32))
-        if steps > _LONGEST_MEAN_CYCLE * case.num_lanes:
-            raise _Unsuitable(f"its cycles are long, about {steps // case.num_lanes:,} steps")
-    if regeneration is not None:
+    # The trial is thrown away: had it failed it would not be kept, so it is no fair sample.
+    cap = max(case.max_cycle_steps // (1 if case.is_forced else 64), 4 * _LONGEST_MEAN_CYCLE)
+    _, steps = run(walk, cap, case.trial_key, np.ones(case.num_lanes, np.int32))
+    if steps > _LONGEST_MEAN_CYCLE * case.num_lanes and not case.is_forced:
+        raise _Unsuitable(f"its cycles are long, about {steps // case.num_lanes:,} steps")
+    if by_pilot:
         # Later rounds need not come all the way from the start again.
         near = chain_starts(model, case.pilot.last_state, case.num_lanes)
         walk = eqx.tree_at(lambda x: x.starts, walk, near)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core import events
 from .._core.checks import check_count
+from .._methods.shared.rewards import check_function
 from . import _parameters as check
 
 Scalar = Float[Array, ""]
@@ -29,6 +30,15 @@ class _Law(eqx.Module):
 
     @abc.abstractmethod
     def variance(self) -> Scalar: ...
+
+
+def check_clock(name: str, law: Any) -> None:
+    if not callable(law) or isinstance(law, type):
+        raise TypeError(
+            f"{name} must be a clock, such as jaxmc.models.Exponential(2.0), Deterministic(1.0) "
+            f"or any function from a key to a time, not {law!r}."
+        )
+    check_function(name, law, ("key",))
 
 
 def _uniform(key: PRNGKeyArray) -> Scalar:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._core.gsmp import GSMP, Clock
 from . import _parameters as check
-from ._stations.plan import check_clock
+from ._clocks import check_clock
 
 
 @final

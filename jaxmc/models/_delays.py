@@ -4,18 +4,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core import chain
+from .._core import chain, states
 from .._core.chain import Chain, NoRegeneration
 from .._core.checks import check_count
 from .._core.status import Status, first_failure, flag
 from .._core.types import Reward, State
 from .._engine.functions import TracedFunction
+from .._engine.sums import Totals
 from .._methods.shared.cycles import find_cycles
 from .._methods.shared.rewards import check_function, on_transition, trace_predicate
 from ._spans import Span
+
+_NO_END_YET, _AT_NEXT_POINT = -2, -1
 
 
 class Delayed(NamedTuple):
@@ -25,7 +29,9 @@ class Delayed(NamedTuple):
     ended: Bool[Array, ""]  # Whether a delay ended on the way here,
     delay: Float[Array, ""]  # and its length.
     in_progress: Int[Array, ""]
-    ages: Float[Array, " max_in_progress"]  # The oldest first.
+    ages: Totals  # The oldest first.
+    # With one delay at a time: the number in progress at regenerations, once it is chosen.
+    home: Int[Array, ""] | None
     fault: Int[Array, ""]
     span: Span
 
@@ -109,7 +115,8 @@ class Delays(Chain):
             jnp.asarray(False),
             jnp.zeros(()),
             jnp.int32(self.in_progress),
-            jnp.zeros(self.max_in_progress),
+            Totals.start(jnp.zeros(self.max_in_progress)),
+            None if self.overlapping else jnp.int32(_NO_END_YET),
             jnp.int32(Status.OK),
             Span.start(),
         )
@@ -127,18 +134,26 @@ class Delays(Chain):
         count = now.in_progress + starts - ends
         # Places past the delays in progress hold 0, which is the age of a new one.
         places = jnp.arange(self.max_in_progress, dtype=jnp.int32)
-        aged = jnp.where(places < now.in_progress, now.ages + time, 0)
-        ages = jnp.where(ends, jnp.append(aged[1:], 0), aged)
+        aged = now.ages.plus(jnp.where(places < now.in_progress, time, 0))
+        ages = states.select(ends, jax.tree.map(lambda x: jnp.append(x[1:], 0), aged), aged)
         fault = first_failure(
             now.fault,
             flag(count < 0, Status.UNMATCHED_DELAY),
             flag(count > self.max_in_progress, Status.BUFFER_OVERFLOW),
         )
-        span = now.span
+        span, home = now.span, now.home
         if not self._why_no_cycles:
             test = self._regeneration or find_cycles(self.model, None, None)[1]
-            span = span.aged(time).after(test(now.state, following), ages[0])
-        return Delayed(following, ends, jnp.where(ends, aged[0], 0), count, ages, fault, span)
+            afresh = test(now.state, following)
+            if home is not None:
+                # Whether a delay is running depends on the past, so it must be the same at each
+                # point. Whatever it is at the first one after an end, it will be again.
+                home = jnp.where(ends & (home == _NO_END_YET), _AT_NEXT_POINT, home)
+                home = jnp.where(afresh & (home == _AT_NEXT_POINT), count, home)
+                afresh &= count == home
+            span = span.aged(time).after(afresh, ages.rounded[0])
+        delay = jnp.where(ends, aged.rounded[0], 0)
+        return Delayed(following, ends, delay, count, ages, home, fault, span)
 
     def regenerates(self, now: Delayed, after: Delayed) -> Bool[Array, ""]:
         if self._why_no_cycles:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._core.checks import is_traced
 from .._core.display import component_name
 from .._core.estimate import Estimate
-from .._core.status import Outcome, Status
+from .._core.status import STOPPED_EARLY, Outcome, Status
 from .._core.types import State
 from .._methods.shared.rewards import check_function
 
@@ -49,7 +49,7 @@ def check_one_run(result: Outcome) -> None:
 
 def check_succeeded(result: Outcome) -> None:
     check_one_run(result)
-    if not result.ok:
+    if not result.ok and int(result.status) not in STOPPED_EARLY:
         raise ValueError(
             f"The run failed with status {Status(int(result.status)).name}, so there is nothing "
             "to draw. Run it outside jit and vmap to see why."

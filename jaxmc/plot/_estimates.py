@@ -44,6 +44,11 @@ def convergence(
     ax = get_axes(ax)
     # An exact solution takes no steps, and a log scale would hide it.
     ax.set_xscale("log" if steps[0] > 0 else "symlog")
+    if steps[0] > 0:
+        from matplotlib.ticker import LogLocator
+
+        # Over a short range the minor ticks get labels, which would run into each other.
+        ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
     colors = [draw_band(ax, steps, curve, label) for curve in curves]
     for number, truth in enumerate(truths):
         color = colors[number] if len(truths) > 1 else "0.3"

@@ -51,3 +51,10 @@ def end_of_transient(means: Float[Array, "chains segments *shape"]) -> Int[Array
     is_clear = jnp.abs(scaled.mean(0)) > _CLEAR * noise
     counts = jnp.expand_dims(jnp.arange(1, len(is_clear) + 1), tuple(range(1, is_clear.ndim)))
     return jnp.max(jnp.where(is_clear, counts, 0), axis=0)
+
+
+def trend(means: Float[Array, "chains segments k"], first: Int[Array, ""]) -> Float[Array, " k"]:
+    """The t statistic, over the chains, of the slope from segment `first` on."""
+    places = jnp.arange(means.shape[1])
+    slope = jnp.where(places >= first, places - (first + places[-1]) / 2, 0)
+    return _t_statistic(jnp.sum(_scaled(means) * slope[:, None], axis=1))

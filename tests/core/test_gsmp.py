@@ -221,3 +221,8 @@ def test_a_negative_or_nan_time_is_a_failure(methods, message):
 def test_a_malformed_model_is_explained(methods, message):
     with pytest.raises(TypeError, match=message):
         simulate(KEY, tickers(1, 1, **methods), 5)
+
+
+def test_a_long_clock_loses_no_short_steps_in_float32():
+    path = simulate(KEY, tickers(0.01, 86_400), 10_001)
+    assert abs(86_400 - path.states.clocks[-1, 1] - 100) < 0.02

@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def test_quantiles_merge_but_a_discrete_one_stays_a_value_that_occurs():
 def test_a_run_that_was_stopped_can_be_extended():
     keys = jax.random.split(KEY)
     runs = [jaxmc.steady_state(key, Queue(0.4), identity, rtol=1e-5, max_steps=1e6) for key in keys]
-    merged = merge(*runs)
+    merged = merge(*pickle.loads(pickle.dumps(runs)))
     assert merged.ok
     assert merged.num_steps == runs[0].num_steps + runs[1].num_steps
     assert merged.stderr < 0.85 * max(run.stderr for run in runs)

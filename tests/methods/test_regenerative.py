@@ -154,3 +154,14 @@ def test_bad_arguments(options, error, message):
     defaults = {"key": KEY, "model": Queue(0.4), "reward": identity, "num_cycles": 10}
     with pytest.raises(error, match=message):
         jaxmc.regenerative(**defaults | options)
+
+
+def test_a_mean_over_chosen_transitions_beside_one_over_time():
+    # Arrivals see time averages; departures leave one fewer behind than they found.
+    before = on_transition(lambda x, y: x, given=lambda x, y: jnp.stack([y > x, y < x]))
+    estimate = regenerative(KEY, models.MM1(1, 2), [before, identity], num_cycles=10**5)
+    assert_agrees(estimate, [[1, 2], 1])
+    with pytest.raises(ValueError, match="takes no given="):
+        regenerative(KEY, models.MM1(1, 2), identity, denominator=before, num_cycles=10)
+    with pytest.raises(TypeError, match="given must return booleans"):
+        regenerative(KEY, Queue(0.3), on_transition(min, given=lambda x, y: y), num_cycles=10)

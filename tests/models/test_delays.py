@@ -123,3 +123,10 @@ def test_misuse_is_explained():
         regenerative(KEY, model, model.delay(), num_cycles=10, denominator=lambda s: 1)
     with pytest.raises(TypeError, match="starts must return one boolean"):
         Delays(MM1(1, 2), lambda x, y: y - x, lambda x, y: y < x)
+
+
+def test_a_passage_time_that_outlasts_many_cycles_is_unbiased():
+    # From 3 jobs to 4 takes 1 + 2 + 4 + 8 on average. Short lanes would show any bias.
+    model = Delays(MM1(1.0, 2.0), lambda x, y: y == 3, lambda x, y: y == 4, overlapping=False)
+    mean = regenerative(KEY, model, model.delay(), num_cycles=2**16, num_lanes=2**14)
+    assert_agrees(mean, 15, precision=0.005)

@@ -45,11 +45,13 @@ def shaped(table: Table, question: Question, form: Form) -> PyTree:
     return unflatten(table.reshape(shape), question.target.results)
 
 
-def lies_ahead(question: Question, form: Form) -> PyTree:
-    """The forecasts whose horizon is not 0. The present alone may be certain."""
+def is_uncertain(question: Question, form: Form, has_target: bool) -> PyTree:
+    """All the forecasts but those of the observation itself at horizon 0."""
     width = sum(x.size for x in jax.tree.leaves(question.target.results))
     shape = (form.observed or (1,))[0], len(question.horizons), width
-    return shaped(jnp.broadcast_to(question.horizons[:, None] > 0, shape), question, form)
+    return shaped(
+        jnp.broadcast_to((question.horizons[:, None] > 0) | has_target, shape), question, form
+    )
 
 
 def forecast(tally: Tally, question: Question, form: Form) -> tuple[Estimate, State]:

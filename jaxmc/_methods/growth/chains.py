@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -29,7 +29,8 @@ _FIRST_STEPS = 2048
 _SEGMENTS = 32
 _MAX_MARKS = 64
 _LEAST_CUT, _MOST_CUT = 4, _SEGMENTS // 2
-# Below this, a batch of an eighth of the run is more than two correlation times long.
+_MAX_TREND = 4.0
+# Below this, a batch of three segments is more than two correlation times long.
 _MAX_CORRELATION = 0.3
 _BATCHES = 8
 
@@ -67,15 +68,16 @@ class LongChains(Rounds):
         total = self._marks[-1][0]
         self.work = total * self._count
 
-        cut, correlation, self._drift = in_float64(_judge, self._even_segments(), epsilon())
-        # At the cut the bias has only just sunk into the noise, and it should be far smaller.
-        cut = max(2 * int(cut), _LEAST_CUT)
-        self.is_settled = bool(cut <= _MOST_CUT and correlation <= _MAX_CORRELATION)
+        judged = in_float64(_judge, self._even_segments(), epsilon())
+        cut, trend, correlation, self._drift = map(float, judged)
+        self.is_settled = (
+            cut <= _MOST_CUT and trend <= _MAX_TREND and correlation <= _MAX_CORRELATION
+        )
         wanted = total * min(cut, _MOST_CUT) / _SEGMENTS
         warmup, early = next(mark for mark in self._marks if mark[0] >= wanted)
         kept = jax.tree.map(np.subtract, self._marks[-1][1], early)
         estimate = self._estimate(kept, (total - warmup) * self._count)
-        figures = {"warmup": np.int64(warmup), "batch_correlation": correlation}
+        figures = {"warmup": np.int64(warmup), "batch_correlation": np.float64(correlation)}
         estimate = dataclasses.replace(estimate, diagnostics=figures)
         return estimate if self.is_settled else distrusted(estimate)
 
@@ -132,24 +134,25 @@ def _extend(
     return Sums(*tally.totals.fraction(steps)), tally.carry, tally.failure()
 
 
-def _judge(sums: Sums, epsilon: Array) -> tuple[Array, Array, Array]:
-    """The worst component's end of transient, correlation of late batches, and drift."""
+def _judge(sums: Sums, epsilon: Array) -> tuple[Array, ...]:
+    """The segments to cut, and the worst component's later trend, correlation and drift."""
 
-    def judge(above: Float[Array, "chains segments ..."], below: Array) -> Any:
+    def residuals(above: Float[Array, "chains segments ..."], below: Array) -> Array:
         late = [x[:, _SEGMENTS // 2 :].sum((0, 1)) for x in (above, below)]
         residuals = above - jnp.nan_to_num(late[0] / late[1]) * below
         # Rounding leaves a pattern in a constant reward, which is no trend.
-        residuals = jnp.where(jnp.abs(residuals) > 64 * epsilon * jnp.abs(above), residuals, 0)
-        batches = residuals[:, -3 * _BATCHES :].reshape(len(above), _BATCHES, 3, *above.shape[2:])
-        trend = jnp.nan_to_num(residuals.sum(0) / below.sum(0))[None]
-        return jnp.stack(
-            [
-                _diagnostics.end_of_transient(residuals).max().astype(float),
-                _diagnostics.lag_one_correlation(batches.sum(2)).max(),
-                _diagnostics.drift(trend).max(),
-            ]
-        )
+        return jnp.where(jnp.abs(residuals) > 64 * epsilon * jnp.abs(above), residuals, 0)
 
-    results: PyTree = jax.tree.map(judge, *sums)
-    cut, correlation, drift = jnp.max(jnp.stack(jax.tree.leaves(results)), axis=0)
-    return cut, correlation, drift
+    def flat(tree: PyTree) -> Float[Array, "chains segments components"]:
+        return jnp.concatenate([x.reshape(*x.shape[:2], -1) for x in jax.tree.leaves(tree)], 2)
+
+    errors, weights = flat(jax.tree.map(residuals, *sums)), flat(sums.below)
+    # At the transient's end the bias has only just sunk into the noise, and should be far less.
+    cut = jnp.maximum(2 * _diagnostics.end_of_transient(errors).max(), _LEAST_CUT)
+    batches = errors[:, -3 * _BATCHES :].reshape(len(errors), _BATCHES, 3, -1).sum(2)
+    return (
+        cut,
+        _diagnostics.trend(errors, jnp.minimum(cut, _MOST_CUT)).max(),
+        _diagnostics.lag_one_correlation(batches).max(),
+        _diagnostics.drift(jnp.nan_to_num(errors.sum(0) / weights.sum(0))[None]).max(),
+    )

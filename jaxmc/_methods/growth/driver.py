@@ -81,14 +81,17 @@ def drive(key: PRNGKeyArray, rounds: Rounds, goal: Goal, placement: Placement) -
                     break
                 hopeless = rounds.work >= _PATIENCE and not goal.has_budget
                 hopeless = hopeless and rounds.work * goal.shortfall(estimate, True) > limit
-                # The first round compiles, so its time says nothing of the speed.
-                speed = (rounds.work - before) / (time.monotonic() - began) if number else math.inf
+                speed = (rounds.work - before) / max(time.monotonic() - began, 1e-6)
+                if number == 0 and rounds.starts_over:
+                    speed = math.inf  # With compiling counted, no second run would seem to fit.
                 affordable = watch.agree(speed * goal.seconds_left if goal.seconds_left > 0 else 0)
                 steps = _next_round(rounds, shortfall if goal.has_precision else None, affordable)
                 steps = min(steps, limit - rounds.work)
                 if hopeless or steps < min(rounds.work, rounds.longest) / 32:
                     break
-                watch.show(estimate, max(1 / shortfall, rounds.work / limit))
+                watch.show(
+                    estimate, max(goal.has_precision / max(shortfall, 1), rounds.work / limit)
+                )
         except KeyboardInterrupt:
             if not history:
                 raise

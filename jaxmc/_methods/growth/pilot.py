@@ -30,6 +30,11 @@ class Pilot:
     def last_state(self) -> State:
         return jax.tree.map(lambda x: x[-1], self._states)
 
+    @property
+    def transitions(self) -> list[State]:
+        """The states before each step, and after it."""
+        return [jax.tree.map(lambda x, at=at: x[at], self._states) for at in np.s_[:-1, 1:]]
+
     def share_outside(self, states: State) -> float:
         return 1 - float(np.isin(_names(self._states), _names(states)).mean())
 
@@ -42,7 +47,7 @@ class Pilot:
         candidates = [jax.tree.map(lambda x, at=at: x[at], states) for at in places[order]]
         if not isinstance(model, GSMP):
             return candidates[0], int(visits.max())
-        pairs = [jax.tree.map(lambda x, s=s: x[s], self._states) for s in (np.s_[:-1], np.s_[1:])]
+        pairs = self.transitions
         counts = [int(jax.vmap(model._regeneration_at(x))(*pairs).sum()) for x in candidates]
         return candidates[int(np.argmax(counts))], max(counts)
 

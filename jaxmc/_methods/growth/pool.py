@@ -35,30 +35,28 @@ def epsilon() -> np.float64:
     return np.float64(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def any_true(masks: PyTree) -> bool:
-    return any(map(np.any, jax.tree.leaves(masks)))
-
-
-def both(left: PyTree, right: PyTree) -> PyTree:
-    return jax.tree.map(np.logical_and, left, right)
-
-
 def pooled(
     sums: Sums,
     steps: float,
     transform: Transform | None = None,
-    narrow: Callable[[PyTree], PyTree] = lambda is_flat: is_flat,
+    can_vary: PyTree = None,
+    is_steady: Callable[[], PyTree] | None = None,
 ) -> Estimate:
     """The ratio of the sums, with an infinite error for a component that has shown no spread.
 
-    Such a component may yet move on some rare event. `narrow` clears those that are known not to.
+    If it `can_vary`, it may yet do so on some rare event. But one that is not 0, and not
+    `is_steady()` along a path, just has an exact mean, as the throughput of a regular stream has.
     """
-    estimate, is_flat, is_empty = in_float64(
+    estimate, is_flat, is_zero, is_empty = in_float64(
         _estimate, sums, trace_transform(transform, sums.above, 1), epsilon()
     )
-    doubts = jax.tree.map(np.logical_or, narrow(is_flat), is_empty)
+    if can_vary is not None:
+        is_flat = jax.tree.map(np.logical_and, is_flat, can_vary)
+    if is_steady is not None and _any(jax.tree.map(lambda x, zero: x & ~zero, is_flat, is_zero)):
+        is_flat = jax.tree.map(lambda x, a, b: x & (a | b), is_flat, is_zero, is_steady())
+    doubts = jax.tree.map(np.logical_or, is_flat, is_empty)
     if transform is not None:
-        in_doubt = any_true(doubts)
+        in_doubt = _any(doubts)
         doubts = jax.tree.map(lambda _: in_doubt, estimate.value)
     stderr = jax.tree.map(lambda x, doubt: np.where(doubt, np.inf, x), estimate.stderr, doubts)
     estimate = dataclasses.replace(estimate, stderr=stderr, _steps=Count.of(int(steps)))
@@ -66,7 +64,13 @@ def pooled(
     return jax.tree.map(lambda x: jnp.asarray(x, float if x.dtype.kind == "f" else None), estimate)
 
 
-def _estimate(sums: Sums, transform: Any, epsilon: Array) -> tuple[Estimate, PyTree, PyTree]:
+def _any(masks: PyTree) -> bool:
+    return any(map(np.any, jax.tree.leaves(masks)))
+
+
+def _estimate(
+    sums: Sums, transform: Any, epsilon: Array
+) -> tuple[Estimate, PyTree, PyTree, PyTree]:
     # The totals were rounded in the model's precision, not in the float64 of this function.
     coarser = epsilon / jnp.finfo(jnp.float64).eps
     plain, estimate = (
@@ -90,4 +94,4 @@ def _estimate(sums: Sums, transform: Any, epsilon: Array) -> tuple[Estimate, PyT
     estimate = dataclasses.replace(
         estimate, stderr=stderr, _skewness=skewness, status=jnp.int32(Status.OK)
     )
-    return estimate, is_flat, is_empty
+    return estimate, is_flat, jax.tree.map(lambda x: x == 0, plain.value), is_empty

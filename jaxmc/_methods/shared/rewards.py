@@ -25,6 +25,17 @@ class OnTransition(eqx.Module):
         return self.function(state, next_state)
 
 
+@final
+class PartlyConstant(eqx.Module):
+    """A reward's function, and one from a model to the components that cannot vary in it."""
+
+    function: Callable[..., PyTree]
+    is_constant: Callable[[Any], Any]
+
+    def __call__(self, *states: State) -> PyTree:
+        return self.function(*states)
+
+
 def on_transition(
     function: Callable[[State, State], PyTree],
     *,
@@ -67,6 +78,10 @@ def is_conditional(reward: Reward) -> bool:
 
 def as_fraction(reward: Reward, denominator: Reward | None, name: str) -> tuple[Reward, Any]:
     """A reward with each `given` moved into the denominator, which the user calls `name`."""
+    if is_conditional(denominator):
+        raise ValueError(
+            f"{name} is added up, not averaged, so it takes no given=. Multiply by the test instead."
+        )
     if not is_conditional(reward):
         return reward, denominator
     if denominator is not None:

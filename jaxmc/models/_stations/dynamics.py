@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._core import events
 from ..._core.chain import NoRegeneration
-from ..._core.gsmp import GSMP, Clock, Clocked
+from ..._core.gsmp import GSMP, Clock, Clocked, is_memoryless
 from ..._core.status import Status, first_failure, flag
 from . import moves
 from .moves import Occupancy, Record
 from .places import NONE, is_at, pick
-from .plan import Plan, is_memoryless
+from .plan import Plan
 
 # Laws with no more numbers than this are cheap to choose among.
 _SMALL_LAW = 8
@@ -122,7 +122,7 @@ class Dynamics(GSMP):
             flag(~self._has_valid_routing(), Status.INVALID_TRANSITIONS),
             flag(now.overflowed is not None and now.overflowed, Status.BUFFER_OVERFLOW),
             super()._fault(state),
-            flag(jnp.any(self._deadlocked(now)), Status.DEADLOCK),
+            flag(jnp.any(self._deadlocked(state)), Status.DEADLOCK),
         )
 
     def _describe_fault(self, state: Clocked) -> str:
@@ -138,7 +138,7 @@ class Dynamics(GSMP):
                 "or their classes share a priority."
             )
         if status == Status.DEADLOCK:
-            stations = np.flatnonzero(self._deadlocked(state.discrete)).tolist()
+            stations = np.flatnonzero(self._deadlocked(state)).tolist()
             return (
                 f"Stations {stations} are deadlocked: each is full, and all its servers hold "
                 "jobs bound for another of them. Raise capacities, or let one of them lose jobs "
@@ -153,20 +153,24 @@ class Dynamics(GSMP):
         arrivals = [f"the arrivals at station {station}" for station, _ in plan.streams]
         return ["an event", *services, *patience, *arrivals][event]
 
-    def _deadlocked(self, now: Occupancy) -> Bool[Array, " stations"]:
-        """The greatest set of full stations whose servers all wait for stations in the set."""
-        plan, bound_for = self._plan, now.servers.bound_for
+    def _deadlocked(self, state: Clocked) -> Bool[Array, " stations"]:
+        """The greatest set of full stations whose jobs all wait for stations in the set."""
+        plan, now = self._plan, state.discrete
+        stations, bound_for = np.arange(plan.shape[0])[:, None], now.servers.bound_for
         if bound_for is None:
-            return jnp.zeros(plan.shape[0], bool)
-        members = plan.slot_stations == np.arange(plan.shape[0])[:, None]
+            return jnp.zeros(len(stations), bool)
+        holds = (plan.slot_stations == stations) & now.servers.taken
 
         def narrow(_: Array, stuck: Array) -> Array:
-            return stuck & jnp.all(((bound_for != NONE) & stuck[bound_for]) | ~members, axis=1)
+            return stuck & jnp.all(((bound_for != NONE) & stuck[bound_for]) | ~holds, axis=1)
 
-        stuck = moves.is_full(plan, now.jobs)
-        if plan.patience is not None:
-            stuck &= now.waiting.sum(1) == 0  # One who reneges would make room.
-        return jax.lax.fori_loop(0, plan.shape[0], narrow, stuck)
+        stuck = moves.is_full(plan, now.jobs) & jnp.any(holds, axis=1)
+        if seats := moves.num_patience_clocks(plan):
+            # A job that reneges will make room.
+            is_impatient = state.clocks[1 + len(bound_for) :][:seats] < jnp.inf
+            is_here = now.room.tickets // (seats * plan.num_levels) == stations
+            stuck &= ~jnp.any(is_here & is_impatient, axis=1)
+        return jax.lax.fori_loop(0, len(stations), narrow, stuck)
 
     def _has_valid_routing(self) -> Bool[Array, ""]:
         routing = self._plan.routing

@@ -2,24 +2,24 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from ..._core.checks import is_traced
-from ..._core.gsmp import Clocked
 from ..._core.types import Reward
-from ..._methods.growth.constants import PartlyConstant
-from ..._methods.shared.rewards import OnTransition, check_function, on_transition
+from ..._methods.shared.rewards import PartlyConstant, check_function, on_transition
 from .._parameters import UNLIMITED
 from .dynamics import Dynamics
 from .moves import Occupancy, Record
 from .places import is_at
+from .plan import Plan
+from .reach import where_jobs_can
 
 Of = Callable[[Array], PyTree] | None
+Reading = Callable[[Occupancy], Any]
 
 
 class Measured(Dynamics):
@@ -33,85 +33,86 @@ class Measured(Dynamics):
 
     def jobs(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The number of jobs: waiting, in service or blocked."""
-        rows, columns = self._rows(station), self._columns(job_class)
-        return lambda state: state.discrete.jobs[..., rows, columns].sum(-1, jnp.int32)
+        part = self._part(station, job_class)
+        return part.over_time("visit", lambda now: part.total(now, now.jobs))
 
     def queue_length(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The number of jobs that wait for a server."""
-        rows, columns = self._rows(station), self._columns(job_class)
-        return self._only_where(
-            "wait", station, lambda s: s.discrete.waiting[..., rows, columns].sum(-1, jnp.int32)
-        )
+        part = self._part(station, job_class)
+        return part.over_time("wait", lambda now: part.total(now, now.waiting))
 
     def utilisation(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The share of servers at work, and not idle or blocked. It is 0 for infinitely many."""
-        servers = np.asarray(self._plan.servers)
-        share = np.where(servers == UNLIMITED, 0, 1 / servers)[self._rows(station)]
-        working = self._count(lambda servers: servers.working, station, job_class)
-        return PartlyConstant(lambda state: working(state) * share, share == 0)
+        part = self._part(station, job_class)
+
+        def share(now: Occupancy) -> Array:
+            servers = np.asarray(now.layout.servers)
+            each = np.where(servers == UNLIMITED, 0, 1 / servers)[part.rows(now.layout)]
+            return part.count(now, now.servers.working) * each
+
+        return part.over_time("work", share)
 
     def blocked(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The number of served jobs that hold their server, because the next station is full."""
-        held = self._count(lambda servers: servers.taken & ~servers.working, station, job_class)
-        return self._only_where("block", station, held)
+        part = self._part(station, job_class)
+        return part.over_time(
+            "block", lambda now: part.count(now, now.servers.taken & ~now.servers.working)
+        )
 
     def throughput(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The rate at which served jobs depart."""
-        at = self._matcher(station, job_class)
-        return on_transition(lambda _, after: at(after.discrete.departed))
+        part = self._part(station, job_class)
+        return part.over_events("visit", lambda now: part.holds(now, now.departed))
 
     def loss(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The share of arriving jobs that find the station full and are lost."""
-        at = self._matcher(station, job_class)
-        lost = _per_job(
-            lambda now: at(now.reached) & (now.was_lost is not None and now.was_lost),
-            lambda now: at(now.reached),
+        part = self._part(station, job_class)
+        return part.over_events(
+            "lose",
+            lambda now: now.was_lost is not None and now.was_lost,
+            lambda now: part.holds(now, now.reached),
         )
-        return self._only_where("lose", station, lost)
 
     def abandonment(self, station: int | None = None, *, job_class: Any = None) -> Reward:
         """The share of admitted jobs that renege before their service starts."""
-        at = self._matcher(station, job_class)
+        part = self._part(station, job_class)
 
-        def reneged(now: Occupancy) -> Array:
-            return at(now.reneged or now.promoted) & (now.reneged is not None)
+        def reneged(now: Occupancy) -> Any:
+            return now.reneged is not None and part.holds(now, now.reneged)
 
-        share = _per_job(reneged, lambda now: reneged(now) | _starts_service(at, now))
-        return self._only_where("renege", station, share)
+        return part.over_events("renege", reneged, lambda now: part.starts(now) | reneged(now))
 
     def waiting_time(
         self, station: int | None = None, *, job_class: Any = None, of: Of = None
     ) -> Reward:
         """The time from reaching the station to the start of service, of jobs that are served."""
-        at = self._matcher(station, job_class)
-        wait = self._time(
-            lambda now: jnp.where(at(now.promoted), now.promoted.job.time_here, 0),  # pyright: ignore[reportArgumentType, reportCallIssue]
-            lambda now: _starts_service(at, now),
-            of,
-        )
-        return self._only_where("wait", station, wait)
+        part = self._part(station, job_class)
+        time = self._time(lambda now: part.time_here(now, now.promoted), of)
+        return part.over_events("wait", time, part.starts)
 
     def response_time(
         self, station: int | None = None, *, job_class: Any = None, of: Of = None
     ) -> Reward:
         """The time from reaching the station to departing, of jobs that are served."""
-        at = self._matcher(station, job_class)
-        return self._time(
-            lambda now: jnp.where(at(now.departed), now.departed.job.time_here, 0),  # pyright: ignore[reportArgumentType, reportCallIssue]
-            lambda now: at(now.departed),
-            of,
-        )
+        part = self._part(station, job_class)
+        time = self._time(lambda now: part.time_here(now, now.departed), of)
+        return part.over_events("visit", time, lambda now: part.holds(now, now.departed))
 
     def sojourn_time(self, *, job_class: Any = None, of: Of = None) -> Reward:
         """The time from entering the network to leaving it, of jobs not lost on the way.
 
         In a closed network, it is the round trip from reaching station 0 to reaching it again.
         """
-        is_of_class = self._class_test(job_class)
-        return self._time(
-            lambda now: now.departed.job.time_inside,
-            lambda now: now.left_network & is_of_class(now.departed.job.column),
-            of,
+        part, time = (
+            self._part(None, job_class),
+            self._time(lambda now: now.departed.job.time_inside, of),
+        )
+
+        def leaves(now: Occupancy) -> Array:
+            return part.is_of_class(now, now.departed.job.column) & jnp.asarray(now.left_network)
+
+        return on_transition(
+            lambda _, after: time(after.discrete), given=lambda _, after: leaves(after.discrete)
         )
 
     def summary(self, *, job_class: Any = None) -> dict[str, Reward]:
@@ -131,71 +132,89 @@ class Measured(Dynamics):
         }
         return {name: getattr(self, name)(job_class=job_class) for name in applies if applies[name]}
 
-    def _only_where(self, happening: str, station: Any, reward: Any) -> Reward:
-        """Tell `steady_state` at which stations it need not wait for this to happen."""
-        if is_traced(self._plan):
-            return reward
-        never = ~self._plan.where_jobs_can()[happening][self._rows(station)]
-        if isinstance(reward, OnTransition):
-            return OnTransition(PartlyConstant(reward.function, never), reward.given)
-        return PartlyConstant(reward, never)
+    def _part(self, station: Any, job_class: Any) -> "_Part":
+        part = _Part(self._default_station if station is None else station, job_class)
+        part.rows(self._plan)
+        part.columns(self._plan)
+        return part
 
-    def _time(self, time: Any, given: Any, of: Of) -> Reward:
-        if not self._plan.track_times:
-            raise ValueError("This network only counts its jobs. Build it with track_times=True.")
-        if of is None:
-            return _per_job(time, given)
-        check_function("of", of, ("time",))
+    def _time(self, time: Reading, of: Of) -> Reading:
+        _check_timed(self._plan.track_times)
+        if of is not None:
+            check_function("of", of, ("time",))
 
         def value(now: Occupancy) -> PyTree:
+            _check_timed(now.left_network is not None)
             times = time(now)
+            if of is None:
+                return times
             return jax.vmap(of, out_axes=-1)(times) if times.ndim else of(times)
 
-        return _per_job(value, given)
+        return value
 
-    def _count(self, which: Any, station: Any, job_class: Any) -> Reward:
-        rows, is_of_class = self._rows(station), self._class_test(job_class)
-        ends = np.cumsum(self._plan.slots)[:-1]
 
-        def count(state: Clocked) -> Array:
-            servers = state.discrete.servers
-            parts = jnp.split(which(servers) & is_of_class(servers.jobs.column), ends, axis=-1)
-            return jnp.stack([part.sum(-1, jnp.int32) for part in parts], axis=-1)[..., rows]
+class _Part(NamedTuple):
+    """A station or all, and a class or all."""
 
-        return count
+    station: Any
+    job_class: Any
 
-    def _matcher(self, station: Any, job_class: Any) -> Callable[[Record], Bool[Array, "..."]]:
-        rows, is_of_class = self._rows(station), self._class_test(job_class)
-        count = self._plan.shape[0]
-        return lambda record: is_at(count, record.station)[rows] & is_of_class(record.job.column)
-
-    def _class_test(self, job_class: Any) -> Callable[[Array], Array]:
-        columns = self._columns(job_class)
-        return lambda kind: jnp.asarray(True) if job_class is None else kind == columns.start
-
-    def _rows(self, station: Any) -> int | slice:
-        count, station = self._plan.shape[0], self._default_station if station is None else station
+    def rows(self, layout: Any) -> int | slice:
+        count, station = len(layout.servers), self.station
         if station is None:
             return slice(None)
         if not isinstance(station, numbers.Integral) or not 0 <= int(station) < count:
             raise ValueError(f"station must be a number from 0 to {count - 1}, not {station!r}.")
         return int(station)
 
-    def _columns(self, job_class: Any) -> slice:
-        classes = self._plan.classes
-        if job_class is None:
+    def columns(self, layout: Any) -> slice:
+        if self.job_class is None:
             return slice(None)
-        if job_class not in classes:
+        if self.job_class not in (classes := layout.classes):
             known = "it has no classes" if classes == (None,) else f"it has {list(classes)}"
-            raise ValueError(f"The network has no class {job_class!r}: {known}.")
-        return slice(classes.index(job_class), classes.index(job_class) + 1)
+            raise ValueError(f"The network has no class {self.job_class!r}: {known}.")
+        return slice(classes.index(self.job_class), classes.index(self.job_class) + 1)
+
+    def is_of_class(self, now: Occupancy, kind: Array) -> Bool[Array, "..."]:
+        return jnp.asarray(self.job_class is None or kind == self.columns(now.layout).start)
+
+    def total(self, now: Occupancy, table: Int[Array, "... stations classes"]) -> Array:
+        return table[..., self.rows(now.layout), self.columns(now.layout)].sum(-1, jnp.int32)
+
+    def count(self, now: Occupancy, servers: Bool[Array, "... slots"]) -> Array:
+        chosen = servers & self.is_of_class(now, now.servers.jobs.column)
+        parts = jnp.split(chosen, np.cumsum(now.layout.slots)[:-1], axis=-1)
+        return jnp.stack([x.sum(-1, jnp.int32) for x in parts], -1)[..., self.rows(now.layout)]
+
+    def holds(self, now: Occupancy, record: Record) -> Bool[Array, "..."]:
+        is_here = is_at(len(now.layout.servers), record.station)[self.rows(now.layout)]
+        return is_here & self.is_of_class(now, record.job.column)
+
+    def starts(self, now: Occupancy) -> Bool[Array, "..."]:
+        """Whether a service started."""
+        return self.holds(now, now.promoted) | (self.holds(now, now.reached) & now.was_served)
+
+    def time_here(self, now: Occupancy, record: Record) -> Array:
+        return jnp.where(self.holds(now, record), jnp.asarray(record.job.time_here), 0)
+
+    def over_time(self, happening: str, value: Reading) -> Reward:
+        return PartlyConstant(lambda state: value(state.discrete), self._never(happening))
+
+    def over_events(self, happening: str, value: Reading, given: Reading | None = None) -> Reward:
+        return on_transition(
+            PartlyConstant(lambda _, after: value(after.discrete), self._never(happening)),
+            given=given and (lambda _, after: given(after.discrete)),
+        )
+
+    def _never(self, happening: str) -> Callable[[Any], Any]:
+        def never(model: Any) -> Any:
+            if not isinstance(plan := getattr(model, "_plan", None), Plan):
+                return False
+            return ~where_jobs_can(plan)[happening][self.rows(plan), self.columns(plan)].any(-1)
+
+        return never
 
 
-def _starts_service(at: Callable[[Record], Array], now: Occupancy) -> Bool[Array, "..."]:
-    return at(now.promoted) | (at(now.reached) & now.was_served)
-
-
-def _per_job(value: Callable[[Occupancy], PyTree], given: Callable[[Occupancy], Any]) -> Reward:
-    return on_transition(
-        lambda _, after: value(after.discrete), given=lambda _, after: given(after.discrete)
-    )
+def _check_timed(is_timed: bool) -> None:
+    if not is_timed:
+        raise ValueError("This network only counts its jobs. Build it with track_times=True.")

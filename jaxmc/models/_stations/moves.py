@@ -5,7 +5,8 @@ takes no time. Events are numbered, and so ties are settled, in this order: the 
 each server, each seat if jobs renege, and each stream of arrivals.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,16 @@ class Record(NamedTuple):
     job: Job
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What a measure needs to know, kept in the state so that it suits any network's."""
+
+    servers: tuple[int, ...]
+    slots: tuple[int, ...]
+    classes: tuple[Any, ...]
+
+
 class Occupancy(NamedTuple):
     """A network's discrete state."""
 
@@ -36,6 +47,7 @@ class Occupancy(NamedTuple):
     room: Room | None
     overflowed: Bool[Array, ""] | None
     span: Span | None
+    layout: Layout
     # The latest event.
     departed: Record  # After service.
     promoted: Record  # From waiting to service.
@@ -58,6 +70,7 @@ class Occupancy(NamedTuple):
             room=Room.empty(plan) if plan.room else None,
             overflowed=no if plan.room or any(plan.is_cut_short) else None,
             span=Span.start() if plan.track_times and not plan.streams else None,
+            layout=Layout(plan.servers, plan.slots, plan.classes),
             departed=nobody,
             promoted=nobody,
             reneged=nobody if num_patience_clocks(plan) else None,

@@ -3,8 +3,9 @@
 from typing import Any, ClassVar, final
 
 from ..._core.gsmp import Clock
+from .._clocks import check_clock
 from .measures import Measured
-from .plan import Plan, check_clock
+from .plan import Plan
 
 _MAX_JOBS = 255
 

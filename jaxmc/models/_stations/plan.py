@@ -1,7 +1,6 @@
 """A network's description, checked and laid out by station and class."""
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -9,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core import events
 from ..._core.checks import check_count, is_traced
-from ..._core.gsmp import Clock
+from ..._core.gsmp import Clock, is_memoryless
 from ..._methods.shared.rewards import check_function
 from .. import _parameters as check
 from .._clocks import Exponential
 from .._parameters import UNLIMITED
+from .arguments import ByClass, read_blocking, read_counts, read_initial, read_levels, read_routing
 
 
 @final
@@ -58,7 +57,7 @@ class Plan(eqx.Module):
         track_times: bool,
         max_jobs: int,
     ):
-        by_class = _ByClass(
+        by_class = ByClass(
             arrivals=arrivals,
             services=services,
             routing=routing,
@@ -74,22 +73,22 @@ class Plan(eqx.Module):
         self.streams = tuple(divmod(place, len(self.classes)) for place in places)
         laws = by_class.laws("patience", count)
         self.patience = tuple(law or Exponential(0.0) for law in laws) if any(laws) else None
-        rows = [_routing(name, value, count) for name, value in by_class.each("routing")]
+        rows = [read_routing(name, value, count) for name, value in by_class.each("routing")]
         self.routing = jnp.asarray(jnp.stack(rows), float)
-        self.levels = _levels(by_class.each("priorities"))
+        self.levels = read_levels(by_class.each("priorities"))
         self.track_times, self.speeds = bool(track_times), speeds
         if speeds is not None:
             check_function("speeds", speeds, ("jobs",))
 
-        self.servers = tuple(_known("servers", servers, count, 1).tolist())
+        self.servers = tuple(read_counts("servers", servers, count, 1).tolist())
         self.capacities = None
         if capacities is not None:
             self.capacities = check.whole(
                 "capacities", capacities, (count,), minimum=1, unlimited=True
             )
-        self.blocking = _blocking(blocking, count, capacities)
-        limits = self._limits()
-        initial = _initial(by_class.each("initial_jobs"), population, limits)
+        self.blocking = read_blocking(blocking, count, capacities)
+        limits = self.limits()
+        initial = read_initial(by_class.each("initial_jobs"), population, limits)
         self.initial = initial if initial.any() else None
         if population is not None:
             self._check_closed(rows)
@@ -116,24 +115,7 @@ class Plan(eqx.Module):
         """Whether each station has a service law that is not exponential."""
         return np.reshape([not is_memoryless(law) for law in self.services], self.shape).any(1)
 
-    def where_jobs_can(self) -> dict[str, np.ndarray]:
-        """The stations at which jobs can wait, renege, be lost or be blocked."""
-        count, limits = self.shape[0], self._limits()
-        blocks = np.zeros(count, bool) if self.blocking is None else np.asarray(self.blocking)
-        most = UNLIMITED if self.streams else np.asarray(self.initial).sum()
-        can_fill = np.asarray(limits < most)
-        wait = np.asarray(self.servers) < np.minimum(limits, most)
-        leads = np.any(np.asarray(self.routing) > 0, 0) & ~np.eye(count, dtype=bool)
-        from_outside = np.isin(np.arange(count), [station for station, _ in self.streams])
-        is_patient = [isinstance(x, Exponential) and bool(x.rate == 0) for x in self.patience or ()]
-        return {
-            "wait": wait,
-            "renege": wait & ~np.reshape(is_patient, (count, -1)).all(1),
-            "lose": can_fill & (from_outside | (leads.any(0) & ~blocks)),
-            "block": np.any(leads & can_fill & blocks, 1),
-        }
-
-    def _limits(self) -> np.ndarray:
+    def limits(self) -> np.ndarray:
         """The capacities, as far as they are known."""
         is_known = self.capacities is not None and not is_traced(self.capacities)
         return np.asarray(self.capacities) if is_known else np.full(len(self.servers), UNLIMITED)
@@ -174,110 +156,3 @@ class Plan(eqx.Module):
                 "(initial_jobs at a single server would do)"
             )
         return ""
-
-
-def is_memoryless(law: Clock) -> bool:
-    return getattr(law, "memoryless", False)
-
-
-class _ByClass:
-    """Arguments that hold either one value for all classes, or a dict with one for each."""
-
-    def __init__(self, **arguments: Any):
-        self._arguments = arguments
-        keys = [key for value in arguments.values() if isinstance(value, Mapping) for key in value]
-        self.names = tuple(dict.fromkeys(keys)) or (None,)
-        for name in ("arrivals", "initial_jobs"):
-            if len(self.names) > 1 and not isinstance(arguments[name], Mapping | None):
-                raise ValueError(
-                    f"With the classes {list(self.names)}, {name} must be a dict by class."
-                )
-
-    def each(self, name: str) -> list[tuple[str, Any]]:
-        """For each class, the argument's name in a message, and its value or None."""
-        value = self._arguments[name]
-        if not isinstance(value, Mapping):
-            return [(name, value)] * len(self.names)
-        missing = [key for key in self.names if key not in value]
-        if missing and name in ("services", "routing", "priorities"):
-            raise ValueError(f"{name} has no entry for the class {missing[0]!r}.")
-        return [(f"{name}[{key!r}]", value.get(key)) for key in self.names]
-
-    def num_stations(self) -> int:
-        name, laws = self.each("services")[0]
-        if not isinstance(laws, Sequence) or not laws:
-            raise TypeError(f"{name} must be a list with one clock for each station, not {laws!r}.")
-        return len(laws)
-
-    def laws(self, argument: str, count: int, required: bool = False) -> tuple[Any, ...]:
-        columns = []
-        for name, laws in self.each(argument):
-            laws = [None] * count if laws is None and not required else laws
-            if not isinstance(laws, Sequence) or len(laws) != count:
-                raise ValueError(
-                    f"{name} must be a list with one entry for each of the {count} stations"
-                    + ("." if required else ", with None where there is none.")
-                )
-            for station, law in enumerate(laws):
-                if law is not None or required:
-                    check_clock(f"{name}[{station}]", law)
-            columns.append(laws)
-        return tuple(law for row in zip(*columns, strict=True) for law in row)
-
-
-def check_clock(name: str, law: Any) -> None:
-    if not callable(law) or isinstance(law, type):
-        raise TypeError(
-            f"{name} must be a clock, such as jaxmc.models.Exponential(2.0), Deterministic(1.0) "
-            f"or any function from a key to a time, not {law!r}."
-        )
-    check_function(name, law, ("key",))
-
-
-def _routing(name: str, value: Any, count: int) -> Any:
-    rows = check.as_array(name, np.zeros((count, count)) if value is None else value, (count,) * 2)
-    check.probability(name, rows, rows.shape)
-    check.require(
-        f"{name}.sum(1)", rows.sum(1), lambda x: x <= 1 + events.SUM_TOLERANCE, "at most 1"
-    )
-    return rows
-
-
-def _levels(priorities: list[tuple[str, Any]]) -> tuple[int, ...]:
-    if priorities[0][0] == "priorities" and priorities[0][1] is not None:
-        raise TypeError("priorities must be a dict from each class to a number, 0 being first.")
-    ranks = [check_count(name, 0 if value is None else value, 0) for name, value in priorities]
-    return tuple(sorted(set(ranks)).index(rank) for rank in ranks)
-
-
-def _known(name: str, value: Any, count: int, minimum: int) -> np.ndarray:
-    if is_traced(value):
-        raise TypeError(f"{name} sizes the network's state and cannot be traced.")
-    return check.whole(name, value, (count,), minimum=minimum, unlimited=minimum > 0)
-
-
-def _blocking(blocking: Any, count: int, capacities: Any) -> np.ndarray | None:
-    flags = np.asarray(blocking)
-    if flags.dtype != bool or flags.shape not in ((), (count,)):
-        raise TypeError(f"blocking must be True, False or one for each station, not {blocking!r}.")
-    if flags.any() and capacities is None:
-        raise ValueError("Only a full station blocks. Give capacities, or drop blocking.")
-    return np.broadcast_to(flags, count).copy() if flags.any() else None
-
-
-def _initial(by_class: list[tuple[str, Any]], population: Any, limits: np.ndarray) -> np.ndarray:
-    count = len(limits)
-    columns = [_known(name, [0] * count if x is None else x, count, 0) for name, x in by_class]
-    initial = np.stack(columns, axis=1)
-    if population is not None:
-        total = check_count("population", population, maximum=int(limits.sum(dtype=np.int64)))
-        if not initial.any() and len(by_class) == 1:
-            filled = np.minimum(np.cumsum(limits, dtype=np.int64), total)
-            initial[:, 0] = np.diff(filled, prepend=0)
-        if initial.sum() != total:
-            raise ValueError(
-                f"population is {total:,}, but initial_jobs places {initial.sum():,}. With "
-                "several classes, initial_jobs must say where the jobs of each one start."
-            )
-    check.require("initial_jobs", initial.sum(1), lambda x: x <= limits, "within the capacities")
-    return initial

@@ -127,3 +127,24 @@ def test_bad_arguments(options, error, message):
 def test_it_needs_the_host(transformation):
     with pytest.raises(TypeError, match="inside jit"):
         transformation(lambda p: steady_state(KEY, Queue(p), identity).value)(0.4)
+
+
+def test_a_chain_that_forks_has_no_one_regeneration_state(monkeypatch):
+    monkeypatch.setattr("jaxmc._methods.growth.driver._LONGEST_ROUND", 2**20)
+
+    def step(key, x):
+        return jnp.where(x == 0, 1 + jax.random.bernoulli(key), x)
+
+    with pytest.raises(ValueError, match="cycle ran past"):
+        steady_state(KEY, chain_with(step, jnp.int32(0)), identity, method="regenerative")
+
+
+def test_a_given_regeneration_is_used():
+    estimate = steady_state(KEY, Queue(0.4), identity, regeneration=2)
+    assert_meets(estimate, 2, "regenerative", "where it was told")
+
+
+def test_a_slow_trend_under_noise_is_no_steady_state():
+    model = chain_with(lambda key, x: (0.9998 * x[0], jax.random.normal(key)), (0.15, 0.0))
+    estimate = steady_state(KEY, model, lambda x: 10 + x[0] + x[1], method="batch_means")
+    assert abs(estimate.value - 10) < 0.01

@@ -8,6 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import jaxmc
 from jaxmc import SimulationError, Status, models, steady_state
@@ -142,7 +143,10 @@ def test_predict_grows_to_a_precision(monkeypatch):
     assert estimate.ok
     # The exact value, by rational arithmetic.
     assert_agrees(estimate, [1, 0.63488], precision=0.0033)
-    assert forecast(1, rtol=1e-4, max_steps=10**6).status == Status.OUT_OF_BUDGET
+    short = forecast(1, rtol=1e-4, max_steps=10**6)
+    assert short.status == Status.OUT_OF_BUDGET
+    curve = jaxmc.plot.forecast(short, horizon=[0, 5], ax=Figure().subplots()).lines[0]
+    np.testing.assert_array_equal(curve.get_ydata(), short.value)
     monkeypatch.setattr(driver, "_PATIENCE", 2**20)
     with pytest.raises(SimulationError, match="never seen"):
         forecast(-1, rtol=0.1)
@@ -164,6 +168,9 @@ def test_quantile_grows_to_a_precision_from_a_poor_start():
     budget = run(rtol=1e-5, max_steps=10**7)
     assert budget.status == Status.OUT_OF_BUDGET
     assert 5e6 < budget.num_steps <= 1e7
+    whole = jaxmc.quantile(KEY, model, lambda x: x > 0, levels, start=1e4, max_steps=10**7)
+    assert whole.ok
+    assert whole.value.tolist() == [1, 1]
 
 
 def test_a_size_and_a_goal_exclude_each_other():
@@ -171,3 +178,10 @@ def test_a_size_and_a_goal_exclude_each_other():
         forecast(1)
     with pytest.raises(TypeError, match="Leave num_steps out"):
         jaxmc.quantile(KEY, Queue(0.4), identity, 0.5, num_steps=10, rtol=0.1)
+
+
+@pytest.mark.parametrize("rare", [lambda x: x > 60, lambda x: 5 + 1000 * (x > 60)])
+def test_a_reward_earned_only_at_the_start_has_not_been_seen_to_vary(rare):
+    with pytest.warns(RuntimeWarning, match="has not varied"):
+        estimate = steady_state(KEY, Queue(0.3), rare, start=200, rtol=0.1, max_steps=10**6)
+    assert estimate.stderr == np.inf

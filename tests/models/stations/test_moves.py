@@ -111,8 +111,9 @@ def test_a_deadlock_of_some_stations_is_an_error():
         [Exponential(1.0), Exponential(1.0), None],
         [Exponential(2.0)] * 3,
         [[0, 0, 0], [0, 0, 1], [0, 0.5, 0]],
-        capacities=[None, 1, 1],
+        capacities=[3, 2, 2],
         blocking=True,
+        patience=[Exponential(1.0), None, None],
         track_times=False,
     )
     with pytest.raises(SimulationError, match=r"Stations \[1, 2\] are deadlocked"):
@@ -168,3 +169,32 @@ def test_a_network_lowers_for_accelerators(platform):
 
     exported = jax.export.export(jax.jit(run), platforms=[platform])(jnp.float32(1))
     assert "callback" not in exported.mlir_module()
+
+
+def test_a_measure_follows_the_network_that_it_is_used_on():
+    two, four = (GGc(Exponential(1.0), Deterministic(1), n, track_times=False) for n in (2, 4))
+    state = four.initial_state()
+    servers = state.discrete.servers._replace(taken=jnp.array([True, False, False, True]))
+    assert (
+        two.utilisation()(state._replace(discrete=state.discrete._replace(servers=servers))) == 0.5
+    )
+
+
+def test_what_a_class_cannot_do_is_known():
+    model = QueueingNetwork(
+        {"a": [*ONE, None], "b": [*ONE, None]},
+        TWO,
+        {"a": [[0, 1], [0, 0]], "b": np.zeros((2, 2))},
+        capacities=[None, 1],
+        patience={"b": [*ONE, None]},
+    )
+
+    def never(reward):
+        function = getattr(reward, "function", None) if hasattr(reward, "given") else reward
+        return function.is_constant(model).tolist()
+
+    assert never(model.jobs(job_class="b")) == [False, True]
+    assert never(model.queue_length()) == [False, True]
+    assert never(model.loss()) == [True, False]
+    assert never(model.abandonment(job_class="a")) == [True, True]
+    assert never(model.blocked()) == [True, True]
