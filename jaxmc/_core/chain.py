@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from . import events, states
+from . import events, purity, states
 from .status import Status
 from .types import State
 
@@ -202,7 +202,10 @@ def given_start(model: Chain, start: Any, like: State) -> State:
 
 def checked_step(model: Chain, key: PRNGKeyArray, state: State) -> State:
     source = f"The state returned by {type(model).__name__}.step"
-    return states.returned_state(source, model.step(key, state), state)
+    generators, following = purity.global_generators(), model.step(key, state)
+    if purity.global_generators() != generators:
+        purity.check_pure(f"{type(model).__name__}.step", model.step, key, state)
+    return states.returned_state(source, following, state)
 
 
 def recorded_step(model: Chain, key: PRNGKeyArray, state: State) -> tuple[State, Any]:

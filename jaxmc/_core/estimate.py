@@ -81,18 +81,16 @@ class Estimate(Outcome):
         return jax.tree.map(percentile, self.value, self._errors)
 
     def __repr__(self) -> str:
-        if not self._has_numbers():
-            return eqx.tree_pformat(self)
-        figures = self.value, self.stderr, self.interval(), self.num_steps, self.status
-        return summarize(*figures, self.diagnostics)
+        return summarize(*self._figures()) if self._has_numbers() else eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str | None:
         """A table for notebooks, which take None to mean the plain `repr`."""
-        if not self._has_numbers():
-            return None
-        return tabulate(
-            self.value, self.stderr, self.interval(), self.num_steps, self.status, self.diagnostics
-        )
+        return tabulate(*self._figures()) if self._has_numbers() else None
+
+    def _figures(self) -> tuple[Any, ...]:
+        # On the host, so that printing compiles nothing and waits for no busy device.
+        own = jax.device_get(dataclasses.replace(self, diagnostics={}))
+        return own.value, own.stderr, own.interval(), own.num_steps, own.status, self.diagnostics
 
     def _has_numbers(self) -> bool:
         is_result = isinstance(self.status, jax.Array | np.ndarray | np.generic)

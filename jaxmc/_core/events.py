@@ -1,16 +1,28 @@
 """Choosing one of several weighted events."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 # Lets through rows typed to five digits, and any float32 rounding.
 SUM_TOLERANCE = 1e-4
+_FAST_REDUCTION = 32
 
 
 def open_uniform(key: PRNGKeyArray, dtype: jnp.dtype) -> Float[Array, ""]:
     """A uniform strictly between 0 and 1: the midpoints of JAX's grid."""
     return jax.random.uniform(key, dtype=dtype) + jnp.finfo(dtype).eps / 2
+
+
+def extreme(values: Array, pair: Callable[[Array, Array], Array]) -> Array:
+    """The least or the greatest entry of a vector, for `pair` as `jnp.minimum` or `jnp.maximum`."""
+    while len(values) > _FAST_REDUCTION:
+        # XLA's CPU backend reduces a longer axis by a windowed loop that is not vectorised.
+        half = -(-len(values) // 2)
+        values = pair(values[:half], values[-half:])
+    return jnp.min(values) if pair is jnp.minimum else jnp.max(values)
 
 
 def hold_disabled(weights: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -1,6 +1,7 @@
 """One estimate from several independent ones."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..stats._errors import Error, error_of_sum, floor_of, with_rounding
 
 # An error that is exactly 0 this often comes from the quantile of a discrete output.
 _ATOM = 0.1
+_APART = 10
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -149,6 +151,21 @@ def _check_usable(estimates: Sequence[Estimate]) -> None:
                 f"Estimates {i} and {j} are the same, so they are not independent. Give each run "
                 "its own key, from jax.random.split."
             )
+        if any(
+            jax.tree.leaves(
+                jax.tree.map(_are_apart, left.value, right.value, left.stderr, right.stderr)
+            )
+        ):
+            warnings.warn(
+                f"Estimates {i} and {j} are over {_APART} standard errors apart. Check that they "
+                "are of one model and reward.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+def _are_apart(left: Any, right: Any, left_error: Any, right_error: Any) -> Any:
+    return np.any(np.abs(np.subtract(left, right)) > _APART * np.hypot(left_error, right_error))
 
 
 def _is_continuous(estimate: Estimate) -> bool:

@@ -43,7 +43,7 @@ from .truncate import MAX_STATES, truncate
 _EXACT_STATES = 10_000
 _TRUNCATED_STATES, _EXCURSIONS = 2048, 4096
 _MOST_OUTSIDE = 0.05
-_LONGEST_MEAN_CYCLE = 4096
+_LONGEST_MEAN_CYCLE, _FIRST_STEPS = 1024, 2**18
 
 
 def steady_state(
@@ -142,7 +142,7 @@ class _Case:
         self.key, self.pilot_key, self.trial_key = jax.random.split(key, 3)
         self.model, self.reward, self.start = model, reward, chain.start_state(model, start)
         self.denominator, self.transform, self.is_forced = denominator, transform, is_forced
-        self.devices, self.placement, self._goal = devices, Placement(devices), goal
+        self.devices, self.placement, self.goal = devices, Placement(devices), goal
         self.regeneration = regeneration
         self.num_lanes = self.placement.default_lanes
         starts = chain_starts(model, self.start, self.num_lanes)
@@ -163,7 +163,7 @@ class _Case:
         return jax.device_get(is_steady(self.walk, *self.pilot.transitions))
 
     def drive(self, rounds: Rounds) -> Estimate:
-        return drive(self.key, rounds, self._goal, self.placement)
+        return drive(self.key, rounds, self.goal, self.placement)
 
     def check_listable(self) -> None:
         if not isinstance(self.model, EventChain):
@@ -247,7 +247,7 @@ def _by_cycles(case: _Case) -> tuple[Estimate, str]:
         return sums, int(steps.value())
 
     # The trial is thrown away: had it failed it would not be kept, so it is no fair sample.
-    cap = max(case.max_cycle_steps // (1 if case.is_forced else 64), 4 * _LONGEST_MEAN_CYCLE)
+    cap = max(case.max_cycle_steps // (1 if case.is_forced else 64), 16 * _LONGEST_MEAN_CYCLE)
     _, steps = run(walk, cap, case.trial_key, np.ones(case.num_lanes, np.int32))
     if steps > _LONGEST_MEAN_CYCLE * case.num_lanes and not case.is_forced:
         raise _Unsuitable(f"its cycles are long, about {steps // case.num_lanes:,} steps")
@@ -256,7 +256,9 @@ def _by_cycles(case: _Case) -> tuple[Estimate, str]:
         near = chain_starts(model, case.pilot.last_state, case.num_lanes)
         walk = eqx.tree_at(lambda x: x.starts, walk, near)
     later = functools.partial(run, walk, case.max_cycle_steps)
-    estimate = case.drive(Cycles(later, case.estimate, case.num_lanes, longest_round(walk.starts)))
+    first = min(_FIRST_STEPS, case.goal.max_steps or _FIRST_STEPS) / steps
+    rounds = Cycles(later, case.estimate, case.num_lanes, longest_round(walk.starts), first)
+    estimate = case.drive(rounds)
     return estimate, f"{where}, every {estimate.diagnostics['mean_cycle_steps']:,.1f} steps"
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core import events
 from .._core.checks import check_count
+from .._core.purity import check_pure
 from .._methods.shared.rewards import check_function
 from . import _parameters as check
 
@@ -38,7 +39,9 @@ def check_clock(name: str, law: Any) -> None:
             f"{name} must be a clock, such as jaxmc.models.Exponential(2.0), Deterministic(1.0) "
             f"or any function from a key to a time, not {law!r}."
         )
-    check_function(name, law, ("key",))
+    check_function(name, law, ("key",), " Draw from that key with jax.random.")
+    if not isinstance(law, _Law):
+        check_pure(name, law, jax.eval_shape(lambda: jax.random.key(0)))
 
 
 def _uniform(key: PRNGKeyArray) -> Scalar:

@@ -1,5 +1,7 @@
 """What goes wrong while running ends in an error, or in a status under a transformation."""
 
+import random
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,3 +111,8 @@ def test_under_vmap_each_run_has_its_own_status():
 def test_a_bad_traced_parameter_fails_in_the_run(build):
     path = jax.jit(lambda x: simulate(KEY, build(x), 2))(-0.5)
     assert not path.ok
+
+
+def test_randomness_from_outside_the_key_is_refused():
+    with pytest.raises(TypeError, match="Draw from the key"):
+        by_path(chain_with(lambda key, x: x + random.random(), 0.0))

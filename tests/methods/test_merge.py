@@ -70,6 +70,11 @@ def test_what_cannot_be_merged():
     run = stats.batch_means(RNG(0).normal(size=100))
     with pytest.raises(ValueError, match="not independent"):
         merge(run, run)
+    long = regenerative(KEY, Queue(0.25), identity, num_cycles=10**8)
+    with pytest.raises(ValueError, match="not independent"):
+        merge(long, long)
+    with pytest.warns(RuntimeWarning, match="standard errors apart"):
+        merge(run, stats.batch_means(RNG(1).normal(5, size=100)))
     with pytest.raises(ValueError, match="one shape"):
         merge(run, stats.batch_means(RNG(0).normal(size=(1, 100, 2))))
     with pytest.raises(ValueError, match="CYCLE_TOO_LONG"):

@@ -34,7 +34,7 @@ def grow(**options):
 
 
 def signal_after_a_round(code):
-    def show(self, estimate, share):
+    def show(self, estimate, *_):
         if number == count - 1 and estimate.num_steps > 10**6:
             os.kill(os.getpid(), code)
 

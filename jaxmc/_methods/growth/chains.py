@@ -24,7 +24,7 @@ from ..shared.failures import explained, raise_unless_ok
 from .driver import Rounds, longest_round
 from .pool import Sums, epsilon, pooled
 
-_FIRST_STEPS = 2048
+_FIRST_STEPS, _SETTLING_STEPS = 2048, 2**22
 # A round is cut into this many segments, and so is the whole run when it is judged.
 _SEGMENTS = 32
 _MAX_MARKS = 64
@@ -81,6 +81,11 @@ class LongChains(Rounds):
         estimate = dataclasses.replace(estimate, diagnostics=figures)
         return estimate if self.is_settled else distrusted(estimate)
 
+    @property
+    def patience(self) -> float:
+        # Settling takes as many steps in a large model as in a small one.
+        return super().patience if self.is_settled else _SETTLING_STEPS * self._count
+
     def explain_doubt(self, estimate: Estimate, is_final: bool) -> str:
         if is_final and self._drift > MAX_DRIFT:
             state = jax.tree.map(lambda x: x[0], self.walk.starts)
@@ -90,7 +95,7 @@ class LongChains(Rounds):
             )
         if self.is_settled:
             return super().explain_doubt(estimate, is_final)
-        return "the chains have not forgotten where they began, and the model may be unstable"
+        return "the chains have not forgotten where they began"
 
     def _mark(self, sums: Sums, length: int) -> None:
         if not self._marks:

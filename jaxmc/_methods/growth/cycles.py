@@ -14,7 +14,7 @@ from ..._core.estimate import Estimate
 from .driver import Rounds
 from .pool import Sums
 
-_FIRST_CYCLES = 32
+_FIRST_QUOTA = 32
 
 
 @final
@@ -32,13 +32,14 @@ class Cycles(Rounds):
         estimate: Callable[[Sums, float], Estimate],
         num_lanes: int,
         longest: float,
+        first_quota: float = _FIRST_QUOTA,
     ):
         self._run, self._estimate, self._num_lanes, self.longest = run, estimate, num_lanes, longest
         self._sums: Sums | None = None
-        self._cycles = 0
+        self._cycles, self._first = 0, min(first_quota, _FIRST_QUOTA)
 
     def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
-        each = steps * self._cycles / self.work / self._num_lanes if self.work else _FIRST_CYCLES
+        each = steps * self._cycles / self.work / self._num_lanes if self.work else self._first
         quota = min(max(round(each), 1), INT32_ROOM)
         sums, new_steps = self._run(key, np.full(self._num_lanes, quota, np.int32))
         sums = sums.on_host()

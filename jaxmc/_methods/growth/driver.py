@@ -5,10 +5,10 @@ import dataclasses
 import inspect
 import itertools
 import math
+import os
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,15 @@ from ..._core.estimate import Estimate
 from ..._core.status import SimulationError, Status
 from ..._core.types import State
 from ..._engine.devices import Placement
-from .goal import Goal, flat
+from .goal import Goal, flat, names
 from .watch import Watch
 
 _MAX_STEPS = 2**40
-# With no budget, a run stops here if even `_MAX_STEPS` would not be enough.
-_PATIENCE = 2**30
 # Aiming past the goal makes the next look likely to be the last, and few looks add little bias.
 _MARGIN = 1.2
 _LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 1.25, 4.0, 2.0
 _LONGEST_ROUND = 2**28
+_LEAST_ROUND = 1 / 32  # Of the run so far, or of the longest round.
 _HISTORY = 64
 
 
@@ -46,6 +45,11 @@ class Rounds(abc.ABC):
     longest: float = math.inf
     limit: float = math.inf
     starts_over: bool = False
+
+    @property
+    def patience(self) -> float:
+        """With no budget, a run ends here if even `_MAX_STEPS` would not be enough."""
+        return 4 * min(self.longest, _LONGEST_ROUND)
 
     @abc.abstractmethod
     def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
@@ -67,59 +71,49 @@ def longest_round(starts: State) -> float:
 def drive(key: PRNGKeyArray, rounds: Rounds, goal: Goal, placement: Placement) -> Estimate:
     """Grow the run until it meets the goal. Each look's estimate is kept as `history`."""
     history: list[Estimate] = []
-    status, steps, hopeless = Status.OUT_OF_BUDGET, 0.0, False
-    limit = min(goal.max_steps or _MAX_STEPS, rounds.limit)
     with Watch(goal, placement) as watch:
         try:
-            for number in itertools.count():
-                began, before = time.monotonic(), 0 if rounds.starts_over else rounds.work
-                estimate = rounds.grow(jax.random.fold_in(key, number), steps)
-                shortfall = goal.shortfall(estimate)
-                history = [*(history if len(history) < _HISTORY else history[::2]), estimate]
-                if goal.has_precision and shortfall <= 1:
-                    status = Status.OK
-                    break
-                hopeless = rounds.work >= _PATIENCE and not goal.has_budget
-                hopeless = hopeless and rounds.work * goal.shortfall(estimate, True) > limit
-                speed = (rounds.work - before) / max(time.monotonic() - began, 1e-6)
-                if number == 0 and rounds.starts_over:
-                    speed = math.inf  # With compiling counted, no second run would seem to fit.
-                affordable = watch.agree(speed * goal.seconds_left if goal.seconds_left > 0 else 0)
-                steps = _next_round(rounds, shortfall if goal.has_precision else None, affordable)
-                steps = min(steps, limit - rounds.work)
-                if hopeless or steps < min(rounds.work, rounds.longest) / 32:
-                    break
-                watch.show(
-                    estimate, max(goal.has_precision / max(shortfall, 1), rounds.work / limit)
-                )
+            status, gave_up = _grow(key, rounds, goal, watch, history)
         except KeyboardInterrupt:
             if not history:
                 raise
-            status = Status.INTERRUPTED
-
+            status, gave_up = Status.INTERRUPTED, False
     estimate = history[-1]
-    is_trusted = bool(np.all(np.isfinite(flat(estimate.stderr))))
-    if status == Status.OUT_OF_BUDGET and not goal.has_precision and is_trusted:
+    if status == Status.OUT_OF_BUDGET and not goal.has_precision and not _doubtful(estimate):
         status = Status.OK
-    if hopeless and np.any(np.isnan(flat(estimate.value))):
-        raise SimulationError(
-            f"In {rounds.work:,.0f} steps there was nothing to average for "
-            f"{_name_doubtful(estimate)}: its denominator stayed 0, or what it is conditioned on "
-            "was never seen. Check that it can happen, or give max_steps to go on for longer.",
-            Status.TOO_FEW_OBSERVATIONS,
-            estimate,
-        )
-    if not is_trusted:
-        why = rounds.explain_doubt(estimate, hopeless)
-        _warn(f"There is no error bar for {_name_doubtful(estimate)}: {why}.", rounds)
-    elif status == Status.OUT_OF_BUDGET and not goal.has_budget:
-        _warn(
-            "This precision is out of reach. A mean near 0 needs atol, and float32 has only "
-            "about six digits.",
-            rounds,
-        )
+    _explain(estimate, rounds, goal, status, gave_up)
     diagnostics = estimate.diagnostics | {"history": tuple(history)}
     return dataclasses.replace(estimate, status=jnp.int32(status), diagnostics=diagnostics)
+
+
+def _grow(
+    key: PRNGKeyArray, rounds: Rounds, goal: Goal, watch: Watch, history: list[Estimate]
+) -> tuple[Status, bool]:
+    """How the run ended, and whether it gave up for lack of hope."""
+    number, steps, limit = 0, 0.0, min(goal.max_steps or _MAX_STEPS, rounds.limit)
+    while number == 0 or steps >= _LEAST_ROUND * min(rounds.work, rounds.longest):
+        began, before = time.monotonic(), 0 if rounds.starts_over else rounds.work
+        estimate = rounds.grow(jax.random.fold_in(key, number), steps)
+        shortfalls = goal.shortfalls(estimate)
+        history[:] = *(history if len(history) < _HISTORY else history[::2]), estimate
+        worst, shortfall = int(shortfalls.argmax()), float(shortfalls.max())
+        if goal.has_precision and shortfall <= 1:
+            return Status.OK, False
+        is_patient = goal.has_budget or rounds.work < rounds.patience
+        if not is_patient and rounds.work * goal.shortfalls(estimate, at_best=True).max() > limit:
+            return Status.OUT_OF_BUDGET, True
+
+        speed = (rounds.work - before) / max(time.monotonic() - began, 1e-6)
+        if number == 0 and rounds.starts_over:
+            speed = math.inf  # With compiling counted, no second run would seem to fit.
+        seconds = goal.seconds_left
+        affordable = watch.agree(speed * seconds if seconds > 0 else 0)
+        steps = _next_round(rounds, shortfall if goal.has_precision else None, affordable)
+        number, steps = number + 1, min(steps, limit - rounds.work)
+        watch.show(
+            estimate, worst, max(goal.has_precision / max(shortfall, 1), rounds.work / limit)
+        )
+    return Status.OUT_OF_BUDGET, False
 
 
 def _next_round(rounds: Rounds, shortfall: float | None, affordable: float) -> float:
@@ -133,25 +127,36 @@ def _next_round(rounds: Rounds, shortfall: float | None, affordable: float) -> f
     return (0.9 * affordable if is_last else size) - rounds.work
 
 
-def _name_doubtful(estimate: Estimate) -> str:
-    names = [
-        f"value{jax.tree_util.keystr(path)}{index.tolist() or ''}"
-        for path, stderr in jax.tree.leaves_with_path(estimate.stderr)
-        for index in np.argwhere(~np.isfinite(stderr))
-    ]
-    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
+def _doubtful(estimate: Estimate) -> str:
+    """The names of the components that have no error bar."""
+    found = list(itertools.compress(names(estimate.value), ~np.isfinite(flat(estimate.stderr))))
+    return ", ".join(found[:4]) + (f" and {len(found) - 4:,} more" if len(found) > 4 else "")
 
 
-def _warn(message: str, rounds: Rounds) -> None:
-    warnings.warn(
-        f"{message} The run stopped after {rounds.work:,.0f} steps; give a larger max_steps or "
-        "max_seconds to go on for longer.",
-        RuntimeWarning,
-        stacklevel=_outside_package(),
-    )
+def _explain(estimate: Estimate, rounds: Rounds, goal: Goal, status: Status, gave_up: bool) -> None:
+    """Warn of an ending that the user did not ask for, or raise if nothing can be estimated."""
+    doubtful, work = _doubtful(estimate), f"{rounds.work:,.0f} steps in all"
+    remedy = f"The run stopped after {work}; a larger max_steps or max_seconds goes on for longer."
+    if gave_up and np.any(np.isnan(flat(estimate.value))):
+        raise SimulationError(
+            f"There was nothing to average for {doubtful}: its denominator stayed 0, or what it "
+            f"is conditioned on was never seen. Check that it can happen. {remedy}",
+            Status.TOO_FEW_OBSERVATIONS,
+            estimate,
+        )
+    if status == Status.INTERRUPTED:
+        _warn(f"Interrupted after {work}: the estimate is less precise than was asked.")
+    elif doubtful:
+        why = rounds.explain_doubt(estimate, gave_up)
+        _warn(f"There is no error bar for {doubtful}: {why}. {remedy}")
+    elif status == Status.OUT_OF_BUDGET and not goal.has_budget:
+        _warn(
+            "This precision is out of reach. A mean near 0 needs atol, and float32 has only "
+            f"about six digits. {remedy}"
+        )
 
 
-def _outside_package() -> int:
-    package = str(Path(__file__).parents[2])
-    frames: list[Any] = inspect.stack(0)[1:]
-    return 1 + sum(1 for _ in itertools.takewhile(lambda x: x.filename.startswith(package), frames))
+def _warn(message: str) -> None:
+    package = str(Path(__file__).parents[2]) + os.sep
+    inside = itertools.takewhile(lambda x: x.filename.startswith(package), inspect.stack(0))
+    warnings.warn(message, RuntimeWarning, stacklevel=1 + len(list(inside)))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._core.checks import check_count, is_traced
+from ..._core.display import component_name
 from ..._core.estimate import Estimate
 from ..._engine.compile import is_transformed
 from ...stats._errors import floor_of
@@ -70,8 +71,8 @@ class Goal(NamedTuple):
             return math.inf
         return self.max_seconds - (time.monotonic() - self.began)
 
-    def shortfall(self, estimate: Estimate, at_best: bool = False) -> float:
-        """How many times longer the run must be: infinite if there is no telling.
+    def shortfalls(self, estimate: Estimate, at_best: bool = False) -> np.ndarray:
+        """For each component, how many times longer the run must be: infinite if unknown.
 
         `at_best` supposes that the mean lies at the far end of its interval.
         """
@@ -85,7 +86,7 @@ class Goal(NamedTuple):
         factors = np.where(np.isnan(factors) | ((tolerance < floor) & (half > 0)), np.inf, factors)
         if estimate._skewness is not None:
             factors = np.maximum(factors, (flat(estimate._skewness) / _MAX_SKEWNESS) ** 2)
-        return float(np.nan_to_num(factors, nan=np.inf, posinf=np.inf).max())
+        return np.nan_to_num(factors, nan=np.inf, posinf=np.inf)
 
 
 def optional_goal(method: str, size: tuple[str, Any], progress: Any, **limits: Any) -> Goal | None:
@@ -101,6 +102,15 @@ def optional_goal(method: str, size: tuple[str, Any], progress: Any, **limits: A
 
 def flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(np.asarray(x, np.float64)) for x in jax.tree.leaves(tree)])
+
+
+def names(value: PyTree) -> list[str]:
+    """Of the components, in the order of `flat`."""
+    return [
+        component_name(path, index) or "the estimate"
+        for path, leaf in jax.tree.leaves_with_path(value)
+        for index in np.ndindex(leaf.shape)
+    ]
 
 
 def _amount(name: str, value: Any) -> float:

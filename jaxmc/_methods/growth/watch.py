@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.display import rounded
 from ..._core.estimate import Estimate
 from ..._engine.devices import Placement
-from .goal import Goal, flat
+from .goal import Goal, flat, names
 
 
 @final
@@ -50,14 +50,17 @@ class Watch:
             raise KeyboardInterrupt
         return float(budgets.min())
 
-    def show(self, estimate: Estimate, share: float) -> None:
-        """`share` is how near the run is to its precision or to its last step."""
+    def show(self, estimate: Estimate, worst: int, share: float) -> None:
+        """Show the component that is furthest from the goal, and how near the run is to its end."""
         if self._bar is None:
             return
         if seconds := self._goal.max_seconds:
             share = max(share, 1 - self._goal.seconds_left / seconds)
-        value, stderr = flat(estimate.value)[0], flat(estimate.stderr)[0]
-        text = f"{rounded(value, stderr)} +/- {1.96 * stderr:.2g}, {estimate.num_steps:,} steps"
+        value, stderr = flat(estimate.value)[worst], flat(estimate.stderr)[worst]
+        name = f"{names(estimate.value)[worst]} " if len(flat(estimate.value)) > 1 else ""
+        text = (
+            f"{name}{rounded(value, stderr)} +/- {1.96 * stderr:.2g}, {estimate.num_steps:,} steps"
+        )
         self._bar.n = 100 * min(share, 1)
         self._bar.set_postfix_str(text)
 

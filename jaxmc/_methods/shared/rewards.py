@@ -80,7 +80,7 @@ def as_fraction(reward: Reward, denominator: Reward | None, name: str) -> tuple[
     """A reward with each `given` moved into the denominator, which the user calls `name`."""
     if is_conditional(denominator):
         raise ValueError(
-            f"{name} is added up, not averaged, so it takes no given=. Multiply by the test instead."
+            f"{name} is added up, not averaged, so it takes no given=. Multiply by the test."
         )
     if not is_conditional(reward):
         return reward, denominator
@@ -154,12 +154,33 @@ def map_reward(
     hint = " Wrap a function of (state, next_state) in jaxmc.on_transition."
 
     def use(function: Any) -> PyTree:
+        if _makes_reward(function):
+            raise TypeError(f"{function.__name__} makes a reward. Call it: {function.__name__}().")
         if not isinstance(function, OnTransition):
             check_function(name, function, ("state",), hint)
         user = of_transitions if isinstance(function, OnTransition) else of_states
-        return user(lambda *states: as_floats(name, function(*states)))
+        return user(lambda *states: as_floats(name, _call(name, function, states)))
 
     return jax.tree.map(use, reward, is_leaf=callable) if _functions(reward) else use(reward)
+
+
+def _makes_reward(function: Any) -> bool:
+    """Whether it is a model's measure, such as `jobs`, that the user forgot to call."""
+    returns = getattr(getattr(function, "__func__", None), "__annotations__", {}).get("return")
+    return returns in (Reward, dict[str, Reward])
+
+
+def _call(name: str, function: Any, states: tuple[State, ...]) -> PyTree:
+    try:
+        return function(*states)
+    except (AttributeError, TypeError) as error:
+        if fields := getattr(states[0], "_fields", None):
+            error.add_note(
+                f"The {name} was given a {type(states[0]).__name__}, with the fields "
+                f"{', '.join(fields)}. Is it meant for this model? A GSMP's own state is the field "
+                "discrete, and inside Delays the model's is the field state."
+            )
+        raise
 
 
 def has_transitions(reward: Reward) -> bool:

@@ -164,7 +164,10 @@ class _Part(NamedTuple):
         if station is None:
             return slice(None)
         if not isinstance(station, numbers.Integral) or not 0 <= int(station) < count:
-            raise ValueError(f"station must be a number from 0 to {count - 1}, not {station!r}.")
+            raise ValueError(
+                f"station must be a number from 0 to {count - 1}, not {station!r}. "
+                "Name a class with job_class=."
+            )
         return int(station)
 
     def columns(self, layout: Any) -> slice:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.events import extreme
 from .plan import Plan
 
 NONE = -1
-_FAST_REDUCTION = 32
 
 
 class Job(NamedTuple):
@@ -36,7 +36,7 @@ class Job(NamedTuple):
         return Job(self.kind, *jax.tree.map(lambda x: x + time, self[1:]))
 
     def oldest(self, present: Bool[Array, " jobs"]) -> Float[Array, ""]:
-        return jnp.max(jnp.where(present, jnp.asarray(self.time_inside), 0))
+        return extreme(jnp.where(present, jnp.asarray(self.time_inside), 0), jnp.maximum)
 
     def at(self, index: Array) -> "Job":
         return jax.tree.map(lambda x: pick(x, index), self)
@@ -57,12 +57,7 @@ def pick(values: Any, index: Array) -> Array:
 
 
 def last(flags: Bool[Array, " n"]) -> Int[Array, ""]:
-    places = jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), NONE)
-    while len(places) > _FAST_REDUCTION:
-        # XLA's CPU backend reduces a longer axis by a windowed loop that is not vectorised.
-        places = jnp.pad(places, (0, len(places) % 2), constant_values=NONE)
-        places = jnp.maximum(*jnp.split(places, 2))
-    return jnp.max(places)
+    return extreme(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), NONE), jnp.maximum)
 
 
 class Servers(NamedTuple):

@@ -88,6 +88,9 @@ class Plan(eqx.Module):
             )
         self.blocking = read_blocking(blocking, count, capacities)
         limits = self.limits()
+        has_room = (limits >= self.servers) | (np.asarray(self.servers) == UNLIMITED)
+        wording = "at least the servers, as they count the jobs in service"
+        check.require("capacities", limits, lambda _: has_room, wording)
         initial = read_initial(by_class.each("initial_jobs"), population, limits)
         self.initial = initial if initial.any() else None
         if population is not None:

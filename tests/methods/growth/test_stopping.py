@@ -49,7 +49,7 @@ def test_stopping_keeps_the_coverage(load, rtol, method):
 @pytest.mark.parametrize("rare", [lambda x: x > 60, lambda x: 5 + 1000 * (x > 60)])
 def test_a_reward_that_has_not_varied_has_no_error_bar(rare, method):
     rewards = {"rare": rare, "jobs": identity}
-    with pytest.warns(RuntimeWarning, match=r"no error bar for value\['rare'\]: it has not varied"):
+    with pytest.warns(RuntimeWarning, match="no error bar for rare: it has not varied"):
         estimate = steady_state(KEY, Queue(0.3), rewards, atol=1, max_steps=10**6, method=method)
     assert estimate.status == Status.OUT_OF_BUDGET
     assert estimate.stderr["rare"] == np.inf
@@ -73,13 +73,13 @@ def test_a_budget_of_steps_returns_what_there_is():
 
 def test_a_budget_of_time_is_used_and_not_passed(monkeypatch):
     # The clock counts steps, at a million a second.
-    seconds, shortfall = [0.0], goal.Goal.shortfall
+    seconds, shortfall = [0.0], goal.Goal.shortfalls
 
     def tick(self, estimate, *rest):
         seconds[0] = estimate.num_steps / 1e6
         return shortfall(self, estimate, *rest)
 
-    monkeypatch.setattr(goal.Goal, "shortfall", tick)
+    monkeypatch.setattr(goal.Goal, "shortfalls", tick)
     for module in (goal, driver):
         monkeypatch.setattr(module, "time", type("Clock", (), {"monotonic": lambda: seconds[0]}))
     estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-5, max_seconds=5)
@@ -96,7 +96,7 @@ def test_chains_that_have_not_settled_have_no_error_bar():
 
 
 def test_a_precision_out_of_reach_ends(monkeypatch):
-    monkeypatch.setattr(driver, "_PATIENCE", 2**22)
+    monkeypatch.setattr(driver, "_LONGEST_ROUND", 2**20)
     with pytest.warns(RuntimeWarning, match="out of reach"):
         estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-9)
     assert estimate.status == Status.OUT_OF_BUDGET
@@ -104,17 +104,19 @@ def test_a_precision_out_of_reach_ends(monkeypatch):
 
 
 def test_ctrl_c_returns_what_there_is(monkeypatch):
-    def show(self, estimate, share):
+    def show(self, estimate, *_):
         if estimate.num_steps > 10**6:
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(watch.Watch, "show", show)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-4)
+        with pytest.warns(RuntimeWarning, match="Interrupted") as caught:
+            estimate = steady_state(KEY, Queue(0.4), identity, rtol=1e-4)
     finally:
         signal.signal(signal.SIGINT, previous)
     assert estimate.status == Status.INTERRUPTED
+    assert caught[0].filename == __file__
     assert "INTERRUPTED" in repr(estimate)
     assert_agrees(estimate, 2)
 
@@ -147,7 +149,7 @@ def test_predict_grows_to_a_precision(monkeypatch):
     assert short.status == Status.OUT_OF_BUDGET
     curve = jaxmc.plot.forecast(short, horizon=[0, 5], ax=Figure().subplots()).lines[0]
     np.testing.assert_array_equal(curve.get_ydata(), short.value)
-    monkeypatch.setattr(driver, "_PATIENCE", 2**20)
+    monkeypatch.setattr(driver, "_LONGEST_ROUND", 2**20)
     with pytest.raises(SimulationError, match="never seen"):
         forecast(-1, rtol=0.1)
 

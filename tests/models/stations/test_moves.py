@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import random
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +123,7 @@ def test_a_deadlock_of_some_stations_is_an_error():
 
 ONE, TWO = [Exponential(1.0)], [Exponential(1.0)] * 2
 LOOP = [[0, 1], [1, 0]]
+GENERATOR = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +138,9 @@ LOOP = [[0, 1], [1, 0]]
         ((ONE, ONE), {"blocking": True}, "Give capacities"),
         ((ONE, ONE), {"servers": 0}, "servers must be a whole number of at least 1"),
         ((ONE, ONE), {"capacities": 2, "initial_jobs": [3]}, "within the capacities"),
+        ((ONE, ONE), {"servers": 4, "capacities": 2}, "count the jobs in service"),
+        ((ONE, [lambda key: random.expovariate(2)]), {}, "Draw from the key"),
+        ((ONE, [lambda key: GENERATOR.exponential()]), {}, "Draw from the key"),
         ((ONE, ONE), {"priorities": [0]}, "priorities must be a dict"),
         ((TWO, TWO, LOOP), {"population": 2}, "takes no arrivals"),
         ((None, TWO, [[0, 1], [0.5, 0]]), {"population": 2}, "row 1 sums to 0.5"),
@@ -155,6 +160,11 @@ def test_bad_questions():
         model.waiting_time()
     with pytest.raises(ValueError, match="from 0 to 1"):
         model.jobs(2)
+    for forgotten in (model.jobs, {"all": model.summary}):
+        with pytest.raises(TypeError, match="makes a reward"):
+            batch_means(KEY, model, forgotten, num_steps=100)
+    with pytest.raises(AttributeError, match="own state is the field discrete"):
+        batch_means(KEY, model, lambda state: state.jobs, num_steps=100)
     with pytest.raises(ValueError, match="no class 'a'"):
         model.jobs(job_class="a")
     with pytest.raises(ValueError, match=r"not Poisson.*batch_means"):

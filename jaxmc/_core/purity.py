@@ -1,0 +1,33 @@
+"""Catches randomness that does not come from the key, and would be drawn once and for all."""
+
+import random
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+
+def check_pure(name: str, function: Callable[..., Any], *arguments: Any) -> None:
+    """A function with no hidden state holds the same constants each time that it is traced."""
+
+    def constants() -> list[bytes]:
+        program = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+        atoms = [*(x for eqn in program.eqns for x in eqn.invars), *program.jaxpr.outvars]
+        values = [x.val for x in atoms if isinstance(x, Literal)]
+        values += [x for x in program.consts if isinstance(x, np.ndarray)]
+        return [np.asarray(x).tobytes() for x in values]
+
+    if constants() != constants():
+        raise TypeError(
+            f"{name} gives other numbers each time with the same key. JAX calls it once, so a "
+            "draw from random, NumPy or SciPy would be used for ever. Draw from the key, with "
+            "jax.random or a clock of jaxmc.models."
+        )
+
+
+def global_generators() -> Any:
+    """It changes with each draw from `random` or `numpy.random`."""
+    _, words, place, *_ = np.random.get_state()  # noqa: NPY002
+    return random.getstate(), np.asarray(words).tobytes(), place
