@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..harness import CORES, met, use_jax
+from ..harness import CORES, met
 
 KEYS = 1000
 CASES = (
     "queue, load 0.9",
+    "queue, load 0.9, a loose goal",
     "queue, load 0.99",
     "queue, load 0.99, by batch means",
     "queue, load 0.5, P(20 jobs or more)",
@@ -38,6 +39,7 @@ def _case(number: int) -> tuple[Any, float, dict[str, float]]:
 
     return [
         (mean(Queue(0.9 / 1.9)), 9, {"rtol": 0.05}),
+        (mean(Queue(0.9 / 1.9)), 9, {"rtol": 0.5}),
         (mean(Queue(0.99 / 1.99)), 99, {"rtol": 0.1}),
         (mean(Queue(0.99 / 1.99), method="batch_means"), 99, {"rtol": 0.1}),
         (mean(Queue(1 / 3), lambda x: x >= 20), 2.0**-20, {"atol": 1e-3}),
@@ -48,7 +50,6 @@ def _case(number: int) -> tuple[Any, float, dict[str, float]]:
 
 
 def _row(number: int) -> str:
-    use_jax()
     import jax
 
     run, exact, goal = _case(number)
@@ -66,7 +67,7 @@ def _row(number: int) -> str:
 
 
 def main() -> None:
-    print(f"\n## Coverage after stopping, over {KEYS:,} keys\n")
+    print(f"\n## Coverage after stopping, over {KEYS:,} keys, in float32\n")
     print("| case | goal | median steps | coverage | 93% or more |\n|---|---|--:|--:|---|")
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         for row in pool.imap(_row, range(len(CASES))):

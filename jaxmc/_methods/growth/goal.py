@@ -17,9 +17,9 @@ from ..._engine.compile import is_transformed
 from ...stats._errors import floor_of
 
 _DEFAULT_RTOL = 0.01
-# An error this skewed rests on a few long cycles or rare visits, about 25 of equal size. A run
+# An error this skewed rests on a few long cycles or rare visits, about 64 of equal size. A run
 # that has missed them looks precise and is wrong, so stopping on it would be biased.
-_MAX_SKEWNESS = 0.2
+_MAX_SKEWNESS = 0.125
 
 
 class Goal(NamedTuple):
