@@ -12,6 +12,8 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("quick")
+# A script for `test_processes.py` to run, which must not be imported in search of examples.
+collect_ignore = ["tests/transformations/process.py"]
 
 
 @pytest.fixture(autouse=True)

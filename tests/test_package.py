@@ -30,6 +30,7 @@ print(len(jax.devices("cpu")))
     assert run_python("-c", script).split() == ["True", "3"]
 
 
+@pytest.mark.slow
 def test_the_demo_estimates_the_published_network():
     output = run_python("-m", "jaxmc")
     rows = re.findall(r"^ +\d +(\S+) +(\S+) to (\S+) +(\S+)$", output, re.MULTILINE)

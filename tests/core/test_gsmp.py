@@ -161,6 +161,7 @@ def test_cancellation_gives_intervals_that_cover():
     assert 0.93 <= coverage(over_keys(run, 2000), 0.75) <= 0.97
 
 
+@pytest.mark.slow
 def test_a_forecast_starts_part_of_the_way_through_a_stay():
     model = gsmp(
         jnp.asarray(True),

@@ -42,6 +42,7 @@ def test_the_papers_tables(x64, row):
     assert 0.93 <= coverage(estimates, mean) <= 0.97
 
 
+@pytest.mark.slow
 def test_the_error_accounts_for_where_excursions_enter(x64):
     # All of the variance comes from the entry: an exit leads at once to one of two ends.
     def transitions(x):
@@ -76,6 +77,7 @@ def test_the_default_allocation_is_unbiased_and_beats_the_equal_one(x64):
     assert cost < 0.8 * equal_cost
 
 
+@pytest.mark.slow
 def test_the_default_allocation_follows_the_flow():
     model = published.two_nodes(0.8, 0.2)
     estimate = cosimla(KEY, model, jnp.sum, truncation=lambda x: x.sum() <= 10, num_paths=2000)
@@ -85,6 +87,7 @@ def test_the_default_allocation_follows_the_flow():
     assert rare < 0.15 * 4000
 
 
+@pytest.mark.slow
 def test_pytree_rewards_rates_and_the_law_over_several_rounds(monkeypatch):
     monkeypatch.setattr(method, "_ROUND", 30_000)
     rewards = {
@@ -110,6 +113,7 @@ def test_a_truncation_with_no_exit_is_exact(x64):
     assert estimate.num_steps == 0
 
 
+@pytest.mark.slow
 def test_in_float32_the_interval_covers_rounding():
     truncation, loads = truncate(models.MM1(0.5, 1.0), 1500), np.linspace(0.3, 0.98, 20)
 

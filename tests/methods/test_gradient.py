@@ -16,6 +16,7 @@ def exact(model, reward):
     return eqx.filter_grad(lambda model: reward(model.stationary_mean()))(model)
 
 
+@pytest.mark.slow
 def test_the_open_network_and_its_parameters_at_zero():
     model = published.open_network()
     estimate, truth = gradient(KEY, model, jnp.sum, num_cycles=30_000), exact(model, jnp.sum)
@@ -39,6 +40,7 @@ def test_lindleys_recursion(derivative):
     assert_agrees(estimate, exact(model, wait))
 
 
+@pytest.mark.slow
 def test_intervals_by_regeneration_cover():
     model = models.MMc(1.5, 1, 2, capacity=4)
     estimates = over_keys(
@@ -63,6 +65,7 @@ def test_intervals_by_cosimla_cover():
     assert 0.93 <= np.mean((low <= truth) & (truth <= high)) <= 0.97
 
 
+@pytest.mark.slow
 def test_by_cosimla():
     model = models.MM1(1, 2)
     estimate = gradient(KEY, model, identity, truncation=20, num_paths=1000)
@@ -92,6 +95,7 @@ def descend(loss, first, steps):
     return loop[0]
 
 
+@pytest.mark.slow
 def test_optax_splits_capacity_by_the_square_root_rule():
     routing, flows, spare = [[0, 0.5, 0.1], [0, 0, 0], [0, 0, 0]], np.array([1, 0.5, 0.1]), 2.0
 

@@ -52,6 +52,7 @@ def test_tandem_draws_pass_a_test_that_forward_coupling_fails():
         slow(lambda: models.BirthDeath([1, 5, 0.5], [2, 3, 1])),
     ],
 )
+@pytest.mark.slow
 def test_a_uniformised_ctmc_keeps_its_law_in_time(build):
     model = build()
     law, uniformised = stationary_distribution(model), models.Uniformized(model)
@@ -61,6 +62,7 @@ def test_a_uniformised_ctmc_keeps_its_law_in_time(build):
     )
 
 
+@pytest.mark.slow
 def test_slow_draws_do_not_depend_on_their_company_and_need_no_warmup():
     model = models.TandemQueues(1, 40)  # A fair walk, uniform on 0 to 40.
     few, many = (perfect_sample(KEY, model, count).states for count in (3, 1000))

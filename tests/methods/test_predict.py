@@ -72,6 +72,7 @@ def cycles_in_numpy(count, horizon, paths):
     return np.transpose(pairs)
 
 
+@pytest.mark.slow
 def test_coverage_and_the_variance_of_equation_three():
     def run(key):
         options = {"horizon": 6, "num_cycles": 40_000, "num_paths": 2, "num_lanes": 64}
@@ -84,6 +85,7 @@ def test_coverage_and_the_variance_of_equation_three():
     assert abs(np.mean(estimates.stderr**2) - squares.mean()) < 4.5 * stats.sem(squares)
 
 
+@pytest.mark.slow
 def test_vector_observations_and_a_pytree_target():
     model = chain_with(lambda key, x: Queue(0.4).step(key, x))
 
@@ -111,6 +113,7 @@ def test_a_ctmc_has_a_horizon_in_time_and_weights_visits_by_time(x64):
     assert_agrees(estimate, 2 + (now - 2) * np.exp(-times), precision=0.01)
 
 
+@pytest.mark.slow
 def test_a_stationary_moment_falls_anywhere_in_a_fixed_stay():
     model = chain_with(lambda key, x: 1 - x, holding_time=lambda x: 4.0)
     assert_agrees(predict(KEY, model, identity, 0, horizon=1.0, num_cycles=20_000), 0.25)
@@ -124,6 +127,7 @@ def test_the_long_run_estimator_averages_the_visits_of_the_simulated_path():
     assert estimate.num_steps == 50_001
 
 
+@pytest.mark.slow
 def test_the_long_run_interval_covers():
     def run(key):
         options = {
@@ -142,6 +146,7 @@ def test_the_long_run_interval_covers():
     )
 
 
+@pytest.mark.slow
 def test_the_pilot_finds_the_best_number_of_paths():
     # Independent uniforms: m paths give variance 1/m, for 1/p + (m - 1) steps a visit, so
     # more are always better. With the state itself as the target, more never help.
@@ -151,6 +156,7 @@ def test_the_pilot_finds_the_best_number_of_paths():
     assert choose_num_paths(KEY, Queue(0.45), lambda x: x > 0, True, horizon=1, **options) == 1
 
 
+@pytest.mark.slow
 def test_rare_observations():
     options = {"horizon": 5, "num_cycles": 3000}
     with pytest.raises(SimulationError, match="value 9 was never seen"):

@@ -61,6 +61,7 @@ def test_the_result_is_the_exact_order_statistic(method, seed, steps, warmup):
     assert estimate.num_steps == 3 * steps
 
 
+@pytest.mark.slow
 def test_one_chain_agrees_with_the_analysis_of_its_path(x64):
     model, steps = models.AR1(0.5), 2**17
     estimate = quantile(
@@ -73,6 +74,7 @@ def test_one_chain_agrees_with_the_analysis_of_its_path(x64):
     assert estimate.diagnostics["passes"] <= 3
 
 
+@pytest.mark.slow
 def test_coverage():
     model, levels = models.AR1(0.7), np.array([0.5, 0.95])
 
@@ -82,6 +84,7 @@ def test_coverage():
     assert 0.92 <= coverage(over_keys(run, 1000), model.stationary_quantile(levels)) <= 0.97
 
 
+@pytest.mark.slow
 def test_discrete_output_is_weighted_by_time_and_covered_at_a_jump():
     # P(jobs <= n) is 0.5, 0.75, 0.875: the second level is just past a jump.
     levels, exact = [0.4, 0.751, 0.8], np.array([0.0, 0.2, 0.2])
@@ -98,6 +101,7 @@ def test_discrete_output_is_weighted_by_time_and_covered_at_a_jump():
     assert np.mean((low <= exact + 1e-7) & (exact - 1e-7 <= high), 0).min() > 0.95
 
 
+@pytest.mark.slow
 def test_weights_pick_out_transitions(x64):
     # Arrivals see the time average, and the pytree keeps its form.
     seen = jaxmc.on_transition(lambda x, y: {"ahead": x})

@@ -124,6 +124,7 @@ def expander(size):
     return models.FiniteCTMC(rates - sparse.diags_array(rates.sum(1))), 1 / speeds
 
 
+@pytest.mark.slow
 def test_wide_levels_go_to_the_sparse_solver():
     model, weights = expander(30_000)
     np.testing.assert_allclose(

@@ -24,6 +24,7 @@ def round_trips(model, population):
     return Delays(model, joins, joins, in_progress=population, max_in_progress=population)
 
 
+@pytest.mark.slow
 def test_mean_tail_and_quantiles_of_a_delay_inside_a_cycle():
     model = stays()  # The time in the system is exponential, of mean 1.
     rewards = {
@@ -80,6 +81,7 @@ def test_intervals_cover_delays_that_span_cycles(run):
     assert 0.93 <= coverage(over_keys(lambda key: run(key, model), 2000), ROUND_TRIP) <= 0.97
 
 
+@pytest.mark.slow
 def test_the_error_is_the_one_dependent_one():
     model = round_trips(CyclicQueue(*CYCLIC), 4)
     states = jax.device_get(simulate(KEY, model, 10**6).states)

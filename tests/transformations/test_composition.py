@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.support import KEY, Queue, Ring, assert_agrees, compilations, identity
+from tests.support import KEY, Queue, Ring, assert_agrees, compilations, identity, slow
 from tests.transformations.cases import METHODS, assert_same, each_method, member, queue
+
+COSTLY = ("cosimla", "predict", "quantile")
 
 
 @each_method
@@ -16,7 +18,11 @@ def test_the_same_key_gives_the_same_bits(run):
     jax.tree.map(np.testing.assert_array_equal, typed, legacy)
 
 
-@each_method
+@pytest.mark.parametrize(
+    "run",
+    [slow(run) if name in COSTLY else run for name, run in METHODS.items()],
+    ids=METHODS,
+)
 def test_jit_of_vmap_over_keys_and_over_models(run):
     keys, queues = jax.random.split(KEY), jax.vmap(queue)(jnp.array([0.5, 1.0]))
     grid = jax.jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, queues)

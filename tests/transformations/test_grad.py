@@ -119,6 +119,7 @@ def exact_mean(logits, mask):
 
 
 @pytest.mark.parametrize("is_reducible", [slow(False), True])
+@pytest.mark.slow
 def test_the_exact_solution_against_finite_differences(is_reducible):
     rng = np.random.default_rng(0)
     logits, direction, mask = *rng.normal(size=(2, 6, 6)), np.ones((6, 6), bool)
@@ -143,6 +144,7 @@ def test_the_exact_solution_of_a_model_that_closes_over_its_rate():
     assert jax.grad(busy)(3.0) == pytest.approx(1 / 16)
 
 
+@pytest.mark.slow
 def test_the_exact_solution_on_a_truncation_has_second_derivatives():
     def build(rate):
         return models.MMc(rate, 1, 2, capacity=6)
@@ -251,6 +253,7 @@ def test_a_path_derivative_follows_a_start_that_moves():
     assert_slopes(lambda key: jax.grad(mean)(1.0, key), 2 / 3)
 
 
+@pytest.mark.slow
 def test_uniformising_keeps_the_derivative_where_rates_tie():
     def mean(births):
         model = models.Uniformized(models.BirthDeath(births, [2, 2, 2]))

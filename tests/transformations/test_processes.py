@@ -46,6 +46,7 @@ def results(count):
     return [json.loads(output.splitlines()[-1]) for output, *_ in ended]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one_and_stop_together():
     (alone,), (first, second) = results(1), results(2)
     assert first == second

@@ -49,6 +49,7 @@ def test_the_pilot_finds_a_state_that_is_visited_though_the_start_is_not():
     assert_meets(steady_state(KEY, model, identity), 7, "regenerative", "at state 5")
 
 
+@pytest.mark.slow
 def test_the_pilot_of_a_gsmp_counts_true_regenerations():
     model = models.CyclicQueue(models.Uniform(0, 2), models.Exponential(4.0), 2)
     # A service leaves the first server idle unless the other job came back during it.
@@ -64,6 +65,7 @@ def test_a_chain_that_never_returns_gets_a_warmup_that_fits_its_start(start):
     assert 0.99 ** estimate.diagnostics["warmup"] * abs(start - 3) < estimate.stderr
 
 
+@pytest.mark.slow
 def test_many_components_do_not_keep_the_warmup_from_ending():
     def step(key, x):
         return 0.5 * x + jax.random.normal(key, x.shape)

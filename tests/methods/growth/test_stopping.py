@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import jaxmc
 from jaxmc import SimulationError, Status, models, steady_state
 from jaxmc._methods.growth import driver, goal, watch
-from tests.support import KEY, Queue, assert_agrees, compilations, identity, slow
+from tests.support import KEY, Queue, assert_agrees, compilations, identity
 
 
 def test_growing_does_not_compile_again_and_gives_the_same_bits():
@@ -37,8 +37,9 @@ def missed(model, exact, num_keys, **options):
 
 @pytest.mark.parametrize(
     ("load", "rtol", "method"),
-    [(0.8, 0.3, "regenerative"), slow(0.9, 0.3, "batch_means")],
+    [(0.8, 0.3, "regenerative"), (0.9, 0.3, "batch_means")],
 )
+@pytest.mark.slow
 def test_stopping_keeps_the_coverage(load, rtol, method):
     # At 95% coverage, more than 39 misses in 400 has a chance of 1 in 20,000.
     model, exact = Queue(load / (1 + load)), load / (1 - load)
@@ -56,6 +57,7 @@ def test_a_reward_that_has_not_varied_has_no_error_bar(rare, method):
     assert abs(estimate.value["jobs"] - 0.75) < 5 * estimate.stderr["jobs"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_rare_reward_is_waited_for_even_at_a_loose_tolerance():
     estimate = steady_state(KEY, Queue(1 / 3), lambda x: x >= 20, atol=1e-3)
     assert estimate.ok
@@ -154,6 +156,7 @@ def test_predict_grows_to_a_precision(monkeypatch):
         forecast(-1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_quantile_grows_to_a_precision_from_a_poor_start():
     model, levels = models.AR1(0.99, mean=30.0), [0.5, 0.95]
 

@@ -9,7 +9,7 @@ from jaxmc import batch_means
 from tests.support import KEY, slow
 
 
-@pytest.mark.parametrize("name", [slow("FIVE_STATIONS"), "BLOCKING", "TRIAGE"])
+@pytest.mark.parametrize("name", [slow("FIVE_STATIONS"), "BLOCKING", slow("TRIAGE")])
 def test_every_measure_agrees(name):
     network = getattr(stations, name)
     model = stations.build(network, max_jobs=127 if name == "FIVE_STATIONS" else 31)

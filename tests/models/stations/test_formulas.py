@@ -32,6 +32,7 @@ def test_pollaczek_khinchine_for_each_law(x64):
     assert_agrees(queues, 0.5**2 * np.array(squares) / (2 * 0.5), precision=0.02)
 
 
+@pytest.mark.slow
 def test_waits_with_gamma_service_and_littles_law():
     model = GGc(Exponential(0.5), models.Gamma(0.5, 2.0), max_jobs=63)
     wait = 0.5 * 3 / (2 * 0.5)
@@ -44,6 +45,7 @@ def erlang_b(load, servers):
     return stats.poisson.pmf(servers, load) / stats.poisson.cdf(servers, load)
 
 
+@pytest.mark.slow
 def test_erlang_b_and_infinitely_many_servers_whatever_the_law():
     model = QueueingNetwork(
         [Exponential(2.0)] * 2,
@@ -59,6 +61,7 @@ def test_erlang_b_and_infinitely_many_servers_whatever_the_law():
     assert_agrees(regenerative(KEY, model, rewards, num_cycles=20_000), exact, precision=0.005)
 
 
+@pytest.mark.slow
 def test_erlang_c_and_the_law_of_the_wait():
     model = GGc(Exponential(2.0), Exponential(1.0), 3, max_jobs=63)
     waits = erlang_b(2, 3) / (1 - 2 / 3 * (1 - erlang_b(2, 3)))
@@ -81,6 +84,7 @@ def test_erlang_a():
     assert_agrees(estimate, [patience * waiting / arrival, waiting], precision=0.005)
 
 
+@pytest.mark.slow
 def test_general_arrivals_at_an_exponential_server():
     root = optimize.brentq(lambda x: x - math.exp(-1.5 * (1 - x)), 0, 0.99)
     model = GGc(Deterministic(1.5), Exponential(1.0), max_jobs=31)
@@ -111,6 +115,7 @@ def test_cobhams_priority_formulas(priorities, waits):
     assert_agrees(regenerative(KEY, model, rewards, num_cycles=CYCLES), waits, precision=0.02)
 
 
+@pytest.mark.slow
 def test_priorities_without_telling_jobs_apart():
     model = two_classes({"a": 0, "b": 1}, track_times=False)
     rewards = [model.queue_length(0, job_class=name) for name in "ab"]
@@ -118,6 +123,7 @@ def test_priorities_without_telling_jobs_apart():
     assert_agrees(regenerative(KEY, model, rewards, num_cycles=CYCLES), exact, precision=0.02)
 
 
+@pytest.mark.slow
 def test_classes_with_their_own_routes_have_kellys_product_form():
     model = QueueingNetwork(
         {"short": [Exponential(0.3), None], "long": [None, Exponential(0.2)]},
@@ -135,6 +141,7 @@ def test_classes_with_their_own_routes_have_kellys_product_form():
     )
 
 
+@pytest.mark.slow
 def test_processor_sharing_is_insensitive_to_the_law():
     model = QueueingNetwork(
         [Exponential(0.4)],
@@ -149,6 +156,7 @@ def test_processor_sharing_is_insensitive_to_the_law():
     )
 
 
+@pytest.mark.slow
 def test_the_published_closed_network_and_its_round_trip():
     markov = published.closed_network()
     model = QueueingNetwork(
@@ -171,10 +179,11 @@ def test_the_published_closed_network_and_its_round_trip():
     "run",
     [
         lambda key, m: regenerative(key, m, m.waiting_time(), num_cycles=4096, num_lanes=32),
-        slow(lambda key, m: batch_means(key, m, m.waiting_time(), num_steps=512, num_chains=32)),
+        lambda key, m: batch_means(key, m, m.waiting_time(), num_steps=512, num_chains=32),
     ],
     ids=["regenerative", "batch means"],
 )
+@pytest.mark.slow
 def test_intervals_cover_the_mean_wait(run):
     model = GGc(Exponential(0.3), Uniform(0, 2), max_jobs=19)
     estimates = over_keys(lambda key: run(key, model), 2000)

@@ -107,6 +107,7 @@ def test_an_overflow_under_jit_is_nan():
     assert np.isnan(wait.value)
 
 
+@pytest.mark.slow
 def test_a_deadlock_of_some_stations_is_an_error():
     model = QueueingNetwork(
         [Exponential(1.0), Exponential(1.0), None],
