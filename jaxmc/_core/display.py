@@ -17,7 +17,12 @@ _GAP = ("\N{VERTICAL ELLIPSIS}",) * 4
 
 
 def summarize(
-    value: PyTree, stderr: PyTree, interval: tuple[PyTree, PyTree], steps: Any, status: Any, diagnostics: dict[str, Any]
+    value: PyTree,
+    stderr: PyTree,
+    interval: tuple[PyTree, PyTree],
+    steps: Any,
+    status: Any,
+    diagnostics: dict[str, Any],
 ) -> str:
     """One line with the value, its 95% interval and the work done."""
     leaves = jax.tree.leaves_with_path(value)

@@ -14,7 +14,7 @@ from ..._core.counts import Count
 from ..._core.estimate import Estimate
 from ..._core.gsmp import GSMP
 from ..._core.status import SimulationError, Status
-from ..._core.types import Devices, Reward
+from ..._core.types import Devices, Reward, State
 from ..._engine.compile import call_compiled
 from ..._engine.devices import Placement
 from ..._engine.lanes import run_cycles
@@ -165,8 +165,9 @@ def _by_cycles(case: Case) -> tuple[Estimate, str]:
     walk = eqx.tree_at(lambda x: x.ends_cycle, case.walk, ends_cycle, is_leaf=lambda x: x is None)
 
     def run(walk: Averaging, cap: int, key: PRNGKeyArray, quotas: np.ndarray) -> tuple[Sums, int]:
-        arguments = key, walk, quotas, np.int32(cap)
-        sums, steps, failure = call_compiled(_run_cycles, case.placement, *arguments)
+        sums, steps, failure = call_compiled(
+            _run_cycles, case.placement, key, walk, quotas, np.int32(cap)
+        )
         if failure[0] == Status.CYCLE_TOO_LONG:
             raise Unsuitable(f"a regeneration cycle ran past {cap:,} steps")
         raise_unless_ok(*failure, model)
@@ -190,7 +191,7 @@ def _by_cycles(case: Case) -> tuple[Estimate, str]:
 
 def _run_cycles(
     placement: Placement, key: PRNGKeyArray, walk: Averaging, quotas: Array, cap: Int[Array, ""]
-) -> tuple[Sums, Count, PyTree]:
+) -> tuple[Sums, Count, tuple[Array, State]]:
     tally = run_cycles(placement, key, walk, quotas, cap, delayed=True)
     sums = Sums(*tally.totals.fraction(tally.steps.to_float()))
     return sums, tally.steps.total(), tally.failure()

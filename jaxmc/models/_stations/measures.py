@@ -48,7 +48,7 @@ class Measured(Dynamics):
         def share(now: Occupancy) -> Array:
             servers = np.asarray(now.layout.servers)
             each = np.where(servers == UNLIMITED, 0, 1 / servers)[part.rows(now.layout)]
-            return part.count(now, now.servers.working) * each
+            return part.num_servers(now, now.servers.working) * each
 
         return part.over_time("work", share)
 
@@ -56,7 +56,7 @@ class Measured(Dynamics):
         """The number of served jobs that hold their server, because the next station is full."""
         part = self._part(station, job_class)
         return part.over_time(
-            "block", lambda now: part.count(now, now.servers.taken & ~now.servers.working)
+            "block", lambda now: part.num_servers(now, now.servers.taken & ~now.servers.working)
         )
 
     def throughput(self, station: int | None = None, *, job_class: Any = None) -> Reward:
@@ -184,7 +184,7 @@ class _Part(NamedTuple):
     def total(self, now: Occupancy, table: Int[Array, "... stations classes"]) -> Array:
         return table[..., self.rows(now.layout), self.columns(now.layout)].sum(-1, jnp.int32)
 
-    def count(self, now: Occupancy, servers: Bool[Array, "... slots"]) -> Array:
+    def num_servers(self, now: Occupancy, servers: Bool[Array, "... slots"]) -> Array:
         chosen = servers & self.is_of_class(now, now.servers.jobs.column)
         parts = jnp.split(chosen, np.cumsum(now.layout.slots)[:-1], axis=-1)
         return jnp.stack([x.sum(-1, jnp.int32) for x in parts], -1)[..., self.rows(now.layout)]
