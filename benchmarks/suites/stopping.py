@@ -1,5 +1,6 @@
 """How often the intervals of runs that choose their own length cover the exact value."""
 
+import functools
 import multiprocessing
 from typing import Any
 
@@ -20,6 +21,7 @@ CASES = (
 )
 
 
+@functools.cache
 def _case(number: int) -> tuple[Any, float, dict[str, float]]:
     """The call, which takes a key and a tolerance; the exact value; and the tolerance."""
     import jaxmc
@@ -49,26 +51,25 @@ def _case(number: int) -> tuple[Any, float, dict[str, float]]:
     ][number]
 
 
-def _row(number: int) -> str:
+def _try(number: int, seed: int) -> tuple[bool, int, dict[str, float]]:
     import jax
 
     run, exact, goal = _case(number)
-    hits, steps = [], []
-    for seed in range(KEYS):
-        estimate = run(jax.random.key(seed), progress=False, **goal)
-        low, high = estimate.interval()
-        hits.append(bool(estimate.ok and low <= exact <= high))
-        steps.append(estimate.num_steps)
-    ((name, tolerance),) = goal.items()
-    return (
-        f"| {CASES[number]} | {name} {tolerance:g} | {np.median(steps):.2g} | "
-        f"{np.mean(hits):.1%} | {met(np.mean(hits) >= 0.93)} |"
-    )
+    estimate = run(jax.random.key(seed), progress=False, **goal)
+    low, high = estimate.interval()
+    return bool(estimate.ok and low <= exact <= high), int(estimate.num_steps), goal
 
 
 def main() -> None:
     print(f"\n## Coverage after stopping, over {KEYS:,} keys, in float32\n")
     print("| case | goal | median steps | coverage | 93% or more |\n|---|---|--:|--:|---|")
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
-        for row in pool.imap(_row, range(len(CASES))):
-            print(row, flush=True)
+        for number, case in enumerate(CASES):
+            results = pool.map(functools.partial(_try, number), range(KEYS), chunksize=10)
+            hits, steps, goals = zip(*results, strict=True)
+            ((name, tolerance),) = goals[0].items()
+            print(
+                f"| {case} | {name} {tolerance:g} | {np.median(steps):.2g} | "
+                f"{np.mean(hits):.1%} | {met(np.mean(hits) >= 0.93)} |",
+                flush=True,
+            )
