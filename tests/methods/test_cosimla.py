@@ -125,6 +125,7 @@ def test_in_float32_the_interval_covers_rounding():
     assert np.all(estimates.stderr < 1e-4 * estimates.value)
 
 
+@pytest.mark.slow
 def test_failures_while_running():
     def run(model, **options):
         return cosimla(KEY, model, identity, truncation=truncation, num_paths=10, **options)

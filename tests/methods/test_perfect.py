@@ -24,6 +24,7 @@ def chi_square_p(draws, law):
     return stats.chisquare(counts, len(draws) * expected / expected.sum()).pvalue
 
 
+@pytest.mark.slow
 def test_tandem_draws_pass_a_test_that_forward_coupling_fails():
     model = models.TandemQueues(2, 4)
     law = stationary_distribution(model)

@@ -104,6 +104,7 @@ def test_vector_observations_and_a_pytree_target():
     assert_agrees(estimate, (2.6, 0.16))
 
 
+@pytest.mark.slow
 def test_a_ctmc_has_a_horizon_in_time_and_weights_visits_by_time(x64):
     # With infinitely many servers, the mean relaxes exponentially to the load, 2.
     times, law = np.array([0, 0.7, 9]), stats.poisson.pmf(np.arange(2, 40), 2)

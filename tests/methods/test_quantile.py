@@ -119,6 +119,7 @@ def test_outputs_that_need_different_weights_are_refused():
         quantile(KEY, models.MM1(1, 2), outputs, 0.5, num_steps=100, num_chains=2)
 
 
+@pytest.mark.slow
 def test_a_nan_output():
     model = chain_with(lambda key, x: x + 1)
     with pytest.raises(SimulationError, match="NaN"):

@@ -68,6 +68,7 @@ def random_matrix(seed, size):
 
 @settings(max_examples=3)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_random_chains(seed):
     matrix = random_matrix(seed, 9)
     law = stationary_distribution(models.FiniteChain(matrix), start=seed % 9)

@@ -52,6 +52,7 @@ def test_the_jackknife_of_a_variance_covers():
 
 
 @pytest.mark.parametrize("method", [stats.pooled_quantile, stats.average_quantile])
+@pytest.mark.slow
 def test_quantile_intervals_cover(method):
     levels = np.array([0.5, 0.9])
     estimates = over_rows(lambda x: method(x, levels), ar1(1000, 4, 1000))

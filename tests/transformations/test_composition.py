@@ -10,6 +10,9 @@ from tests.support import KEY, Queue, Ring, assert_agrees, compilations, identit
 from tests.transformations.cases import METHODS, assert_same, each_method, member, queue
 
 COSTLY = ("cosimla", "predict", "quantile")
+each_method_costly_ones_slow = pytest.mark.parametrize(
+    "run", [slow(run) if name in COSTLY else run for name, run in METHODS.items()], ids=METHODS
+)
 
 
 @each_method
@@ -18,11 +21,7 @@ def test_the_same_key_gives_the_same_bits(run):
     jax.tree.map(np.testing.assert_array_equal, typed, legacy)
 
 
-@pytest.mark.parametrize(
-    "run",
-    [slow(run) if name in COSTLY else run for name, run in METHODS.items()],
-    ids=METHODS,
-)
+@each_method_costly_ones_slow
 def test_jit_of_vmap_over_keys_and_over_models(run):
     keys, queues = jax.random.split(KEY), jax.vmap(queue)(jnp.array([0.5, 1.0]))
     grid = jax.jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, queues)
@@ -30,7 +29,7 @@ def test_jit_of_vmap_over_keys_and_over_models(run):
     assert_same(member(grid, (0, 1)), run(keys[1], queue(0.5)))
 
 
-@each_method
+@each_method_costly_ones_slow
 def test_two_devices_give_the_result_of_one(run):
     assert len(jax.devices()) == 2
     assert_same(run(KEY, queue(), devices=jax.devices()), run(KEY, queue()))

@@ -139,6 +139,7 @@ def forecast(observed, **options):
     return jaxmc.predict(KEY, model, lambda x: x // 10, observed, horizon=[0, 5], **options)
 
 
+@pytest.mark.slow
 def test_predict_grows_to_a_precision(monkeypatch):
     forecast(1, rtol=0.5)
     with compilations() as seen:

@@ -71,6 +71,7 @@ def test_erlang_c_and_the_law_of_the_wait():
     assert_agrees(levels, [0, np.log(waits / 0.1)])
 
 
+@pytest.mark.slow
 def test_erlang_a():
     arrival, patience, jobs = 2.5, 0.5, np.arange(60)
     model = GGc(

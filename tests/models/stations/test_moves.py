@@ -100,6 +100,7 @@ def test_a_buffer_that_overflows_is_an_error_at_that_very_step(servers):
     assert caught.value.result.states.discrete.overflowed.sum() == 1
 
 
+@pytest.mark.slow
 def test_an_overflow_under_jit_is_nan():
     model = GGc(Exponential(0.9), Exponential(1.0), max_jobs=3)
     wait = jax.jit(lambda key: regenerative(key, model, model.waiting_time(), num_cycles=999))(KEY)
