@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,23 +16,33 @@ _EDGE_ENTRIES, _EDGE_LEAVES = 5, 10
 _GAP = ("\N{VERTICAL ELLIPSIS}",) * 4
 
 
-def summarize(
-    value: PyTree,
-    stderr: PyTree,
-    interval: tuple[PyTree, PyTree],
-    steps: Any,
-    status: Any,
-    diagnostics: dict[str, Any],
-) -> str:
+class Figures(NamedTuple):
+    """What is shown of an estimate."""
+
+    value: PyTree
+    stderr: PyTree
+    interval: tuple[PyTree, PyTree]
+    steps: Any
+    status: Any
+    diagnostics: dict[str, Any]
+
+    def leaves(self) -> list[tuple[Any, ...]]:
+        """Each leaf's path, then its value, standard error and the ends of its interval."""
+        columns = map(jax.tree.leaves, (self.stderr, *self.interval))
+        rows = zip(jax.tree.leaves_with_path(self.value), *columns, strict=True)
+        return [
+            (path, *(np.asarray(x, np.float64) for x in (leaf, *rest)))
+            for (path, leaf), *rest in rows
+        ]
+
+
+def summarize(figures: Figures) -> str:
     """One line with the value, its 95% interval and the work done."""
-    leaves = jax.tree.leaves_with_path(value)
-    columns = map(jax.tree.leaves, (stderr, *interval))
+    leaves, (*_, steps, status, diagnostics) = figures.leaves(), figures
     parts = [
-        (f"{jax.tree_util.keystr(path, simple=True, separator='.')}: " if path else "")
-        + _array(leaf, *rest)
-        for (path, leaf), *rest in zip(leaves, *columns, strict=True)
+        (f"{component_name(path, ())}: " if path else "") + _array(*rest) for path, *rest in leaves
     ]
-    notes = ["95% interval" + ("s" if sum(np.size(x) for _, x in leaves) > 1 else "")]
+    notes = ["95% interval" + ("s" if sum(leaf[1].size for leaf in leaves) > 1 else "")]
     notes.append(f"{int(np.sum(steps)):,} steps")
     notes += [f"method {diagnostics['method']}"] if "method" in diagnostics else []
     notes += [Status(code).name for code in np.unique(status) if code != Status.OK]
@@ -40,7 +50,7 @@ def summarize(
 
 
 def _array(*columns: Any) -> str:
-    value, stderr, low, high = (np.asarray(x, np.float64) for x in columns)
+    value, stderr, low, high = columns
 
     def entry(flat: Any) -> str:
         middle, lower, upper = (
@@ -60,24 +70,17 @@ def _array(*columns: Any) -> str:
     return " ".join(text.split())
 
 
-def tabulate(
-    value: PyTree,
-    stderr: PyTree,
-    interval: tuple[PyTree, PyTree],
-    steps: Any,
-    status: Any,
-    diagnostics: dict[str, Any],
-) -> str:
+def tabulate(figures: Figures) -> str:
     """An HTML table with a row for each component, and the work done as its caption."""
-    columns = map(jax.tree.leaves, (stderr, *interval))
-    leaves = list(zip(jax.tree.leaves_with_path(value), *columns, strict=True))
-    rows = []
+    leaves, rows = figures.leaves(), []
     for at in _shown(len(leaves), _EDGE_LEAVES):
-        rows += [_GAP] if at is None else _rows(*leaves[at][0], *leaves[at][1:])
+        rows += [_GAP] if at is None else _rows(*leaves[at])
     heading = ("", "value", "standard error", "95% interval")
     # A lone number has no name to show.
     first = 0 if any(row[0] for row in rows) else 1
-    caption = "<br>".join(map(html.escape, _caption(steps, status, diagnostics)))
+    caption = "<br>".join(
+        map(html.escape, _caption(figures.steps, figures.status, figures.diagnostics))
+    )
     return (
         f'<table><caption style="caption-side: bottom; text-align: left">{caption}</caption>'
         f"<thead>{_html_row('th', heading[first:])}</thead>"
@@ -92,7 +95,7 @@ def component_name(path: tuple[Any, ...], index: tuple[Any, ...]) -> str:
 
 
 def _rows(path: tuple[Any, ...], *columns: Any) -> list[tuple[str, ...]]:
-    value, stderr, low, high = (np.asarray(x, np.float64) for x in columns)
+    value, stderr, low, high = columns
 
     def row(flat: int) -> tuple[str, ...]:
         middle, error, lower, upper = (

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .checks import is_traced
 from .counts import Count
-from .display import summarize, tabulate
+from .display import Figures, summarize, tabulate
 from .status import Outcome, Status
 
 
@@ -81,16 +81,18 @@ class Estimate(Outcome):
         return jax.tree.map(percentile, self.value, self._errors)
 
     def __repr__(self) -> str:
-        return summarize(*self._figures()) if self._has_numbers() else eqx.tree_pformat(self)
+        return summarize(self._figures()) if self._has_numbers() else eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str | None:
         """A table for notebooks, which take None to mean the plain `repr`."""
-        return tabulate(*self._figures()) if self._has_numbers() else None
+        return tabulate(self._figures()) if self._has_numbers() else None
 
-    def _figures(self) -> tuple[Any, ...]:
+    def _figures(self) -> Figures:
         # On the host, so that printing compiles nothing and waits for no busy device.
         own = jax.device_get(dataclasses.replace(self, diagnostics={}))
-        return own.value, own.stderr, own.interval(), own.num_steps, own.status, self.diagnostics
+        return Figures(
+            own.value, own.stderr, own.interval(), own.num_steps, own.status, self.diagnostics
+        )
 
     def _has_numbers(self) -> bool:
         is_result = isinstance(self.status, jax.Array | np.ndarray | np.generic)

@@ -41,7 +41,7 @@ def merge(*estimates: Estimate) -> Estimate:
     forms = {str(jax.tree.map(jnp.shape, estimate.value)) for estimate in estimates}
     if len(forms) > 1:
         raise ValueError(f"The estimates must have values of one shape, not {sorted(forms)}.")
-    if not is_traced(jax.tree.map(lambda x: None if isinstance(x, str) else x, estimates)):
+    if not is_traced(estimates):
         _check_usable(estimates)
     steps = jnp.stack([estimate._steps.to_float() for estimate in estimates])
     # An estimate that took no step is exact.

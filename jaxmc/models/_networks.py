@@ -99,9 +99,7 @@ class JacksonNetwork(_Network):
         self.arrival_rates = check.rate("arrival_rates", arrival_rates, (None,))
         shape = self.arrival_rates.shape
         self.service_rates = check.rate("service_rates", service_rates, shape)
-        self.routing = check.probability("routing", routing, shape * 2)
-        sums = check.as_array("routing", routing, shape * 2).sum(1)
-        check.require("routing.sum(1)", sums, lambda x: x <= 1 + events.SUM_TOLERANCE, "at most 1")
+        self.routing = jnp.asarray(check.open_routing("routing", routing, *shape), float)
         self.servers = check.whole("servers", servers, shape, minimum=1, unlimited=True)
         self.capacities = None
         if capacities is not None:
@@ -147,9 +145,8 @@ class JacksonNetwork(_Network):
         return jnp.block([rows, [arrivals / jnp.where(total > 0, total, 1), jnp.zeros(1)]])
 
     def _is_valid(self) -> Bool[Array, ""]:
-        signs = [jnp.all(x >= 0) for x in (self.arrival_rates, self.service_rates, self.routing)]
-        fits = jnp.all(self.routing.sum(1) <= 1 + events.SUM_TOLERANCE)
-        return jnp.all(jnp.stack([*signs, fits]))
+        rates = jnp.all(self.arrival_rates >= 0) & jnp.all(self.service_rates >= 0)
+        return rates & check.is_open_routing(self.routing)
 
     def _move(self, jobs: Array, source: Array, target: Array) -> Int[Array, " stations"]:
         moved = super()._move(jobs, source, target)

@@ -130,3 +130,16 @@ def top_state(capacities: Any) -> Array:
 def spoil_unless(valid: Bool[ArrayLike, ""], values: Float[Array, "..."]) -> Float[Array, "..."]:
     """NaN if a traced parameter is invalid, so that the run fails in its first state."""
     return values + jnp.where(valid, 0, jnp.nan)
+
+
+def open_routing(name: str, value: Any, count: int) -> Any:
+    """Probabilities between `count` stations, in rows that sum to at most 1. As `as_array`."""
+    probability(name, value, (count, count))
+    rows = as_array(name, value, (count, count))
+    require(f"{name}.sum(1)", rows.sum(1), lambda x: x <= 1 + SUM_TOLERANCE, "at most 1")
+    return rows
+
+
+def is_open_routing(routing: Float[Array, "... stations stations"]) -> Bool[Array, ""]:
+    """The same test, for a matrix that may be traced."""
+    return jnp.all(routing >= 0) & jnp.all(routing.sum(-1) <= 1 + SUM_TOLERANCE)

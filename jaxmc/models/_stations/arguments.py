@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import events
 from ..._core.checks import check_count, is_traced
 from .. import _parameters as check
 from .._clocks import check_clock
@@ -57,12 +56,7 @@ class ByClass:
 
 
 def read_routing(name: str, value: Any, count: int) -> Any:
-    rows = check.as_array(name, np.zeros((count, count)) if value is None else value, (count,) * 2)
-    check.probability(name, rows, rows.shape)
-    check.require(
-        f"{name}.sum(1)", rows.sum(1), lambda x: x <= 1 + events.SUM_TOLERANCE, "at most 1"
-    )
-    return rows
+    return check.open_routing(name, np.zeros((count, count)) if value is None else value, count)
 
 
 def read_levels(priorities: list[tuple[str, Any]]) -> tuple[int, ...]:

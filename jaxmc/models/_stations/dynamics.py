@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._core import events
 from ..._core.chain import NoRegeneration
 from ..._core.gsmp import GSMP, Clock, Clocked, is_memoryless
 from ..._core.status import Status, first_failure, flag
+from .._parameters import is_open_routing
 from . import moves
 from .moves import Occupancy, Record
 from .places import NONE, is_at, pick
@@ -50,7 +50,7 @@ class Dynamics(GSMP):
             patience = _draw(keys[2], plan.patience or (), law_of(now.reached))
             arrivals = [_time(law, key) for law, key in zip(plan.arrivals, keys[3:], strict=True)]
             times = self._by_event(0.0, services, patience, jnp.asarray(arrivals, float))
-            return jnp.where(self._has_valid_routing(), times, jnp.nan)
+            return jnp.where(is_open_routing(self._plan.routing), times, jnp.nan)
 
         return sample
 
@@ -66,7 +66,7 @@ class Dynamics(GSMP):
     def speeds(self, now: Occupancy) -> Float[Array, " events"]:
         plan = self._plan
         if plan.speeds is None:
-            return self._by_event(1.0, 1.0, 1.0, 1.0)
+            return jnp.asarray(super().speeds(now))
         speeds = jnp.asarray(plan.speeds(now.jobs.sum(1, jnp.int32)), float)
         if speeds.shape not in ((), plan.shape[:1]):
             raise TypeError(
@@ -119,7 +119,7 @@ class Dynamics(GSMP):
     def _fault(self, state: Clocked) -> Int[Array, ""]:
         now: Occupancy = state.discrete
         return first_failure(
-            flag(~self._has_valid_routing(), Status.INVALID_TRANSITIONS),
+            flag(~is_open_routing(self._plan.routing), Status.INVALID_TRANSITIONS),
             flag(now.overflowed is not None and now.overflowed, Status.BUFFER_OVERFLOW),
             super()._fault(state),
             flag(jnp.any(self._deadlocked(state)), Status.DEADLOCK),
@@ -172,10 +172,6 @@ class Dynamics(GSMP):
             stuck &= ~jnp.any(is_here & is_impatient, axis=1)
         return jax.lax.fori_loop(0, len(stations), narrow, stuck)
 
-    def _has_valid_routing(self) -> Bool[Array, ""]:
-        routing = self._plan.routing
-        return jnp.all(routing >= 0) & jnp.all(routing.sum(-1) <= 1 + events.SUM_TOLERANCE)
-
     def _by_event(self, prompt: Any, servers: Any, seats: Any, streams: Any) -> Array:
         plan = self._plan
         sizes = 1, sum(plan.slots), moves.num_patience_clocks(plan), len(plan.streams)
@@ -190,15 +186,14 @@ def _draw(key: PRNGKeyArray, laws: Sequence[Clock], index: Array) -> Float[Array
         families[_family(law)].append(place)
     time = jnp.zeros(())
     for places in families.values():
-        rows = [
-            eqx.filter(laws[place if place in places else places[0]], _is_number)
-            for place in range(len(laws))
-        ]
         law = laws[places[0]]
         if len(places) > 1:
+            members = [other if place in places else law for place, other in enumerate(laws)]
+            rows = [eqx.filter(member, _is_number) for member in members]
             law = eqx.combine(jax.tree.map(lambda *x: pick(jnp.stack(x), index), *rows), law)
-        is_member = pick(np.isin(np.arange(len(laws)), places), index)
-        time = jnp.where(is_member, _time(law, key), time) if len(families) > 1 else _time(law, key)
+        if len(families) == 1:
+            return _time(law, key)
+        time = jnp.where(pick(np.isin(np.arange(len(laws)), places), index), _time(law, key), time)
     return time
 
 
