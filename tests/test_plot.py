@@ -196,6 +196,17 @@ def test_a_lone_estimate_of_no_steps_shows_with_its_interval(ax):
     assert ax.get_xlim()[0] < 0 < ax.get_xlim()[1]
 
 
+@pytest.mark.parametrize("steps", [0, 88_898_272])
+def test_a_lone_precise_estimate_has_axes_that_can_be_read(ax, steps):
+    plot.convergence([estimate(99.0005, 0.002, steps)], exact=99, ax=ax)
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_xlim()
+    ticks = [x for x in ax.get_xticks() if low <= x <= high]
+    assert len(ticks) >= 2
+    assert min(ticks) >= 0
+    assert "99.000" in [label.get_text() for label in ax.get_yticklabels()]
+
+
 def test_a_finite_queue_has_geometric_bars(ax):
     plot.distribution(jaxmc.stationary_distribution(jaxmc.models.MMc(1.0, 2.0, capacity=2)), ax=ax)
     assert_allclose(bars(ax), [(0, 4 / 7), (1, 2 / 7), (2, 1 / 7)], atol=1e-6)

@@ -42,13 +42,7 @@ def convergence(
     truths = [] if exact is None else _exact_values(exact, runs[0].value)
 
     ax = get_axes(ax)
-    # An exact solution takes no steps, and a log scale would hide it.
-    ax.set_xscale("log" if steps[0] > 0 else "symlog")
-    if steps[0] > 0:
-        from matplotlib.ticker import LogLocator
-
-        # Over a short range the minor ticks get labels, which would run into each other.
-        ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+    _scale_to_steps(ax, steps)
     colors = [draw_band(ax, steps, curve, label) for curve in curves]
     for number, truth in enumerate(truths):
         color = colors[number] if len(truths) > 1 else "0.3"
@@ -121,6 +115,22 @@ def _history(estimates: Any) -> Sequence[Estimate]:
     if not any(estimate.ok for estimate in estimates):
         check_succeeded(estimates[0])
     return estimates
+
+
+def _scale_to_steps(ax: "Axes", steps: np.ndarray) -> None:
+    from matplotlib.ticker import LogLocator, ScalarFormatter
+
+    # An exact solution takes no steps, and a log scale would hide it.
+    ax.set_xscale("log" if steps[0] > 0 else "symlog")
+    if steps[0] > 0:
+        # Over a short range the minor ticks get labels, which would run into each other.
+        ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+    if steps[0] == steps[-1]:
+        # A lone point gives the axis no extent of its own.
+        ax.update_datalim([(steps[0] / 10, 0), (max(10 * steps[0], 100), 0)], updatey=False)
+    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        # Otherwise a precise 99.001 reads as 0.001, with "+9.9e1" in a corner.
+        formatter.set_useOffset(False)
 
 
 def _form(tree: PyTree) -> tuple[Any, ...]:
