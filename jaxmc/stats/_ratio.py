@@ -70,7 +70,8 @@ def ratio_estimate(
 
     stderr = jax.tree.map(lambda v, s: jnp.hypot(s, rounding(v)), value, spread)
     if transform is not None:
-        stderr = jax.tree.map(jnp.hypot, stderr, _passed_on_rounding(transform, ratios))
+        passed = passed_on(transform, ratios, jax.tree.map(rounding, ratios))
+        stderr = jax.tree.map(jnp.hypot, stderr, passed)
     status = first_failure(
         flag(any_leaf(lambda t: (t != 0).sum(0) < 2, denominators), Status.TOO_FEW_OBSERVATIONS),
         flag(any_leaf(lambda x: ~jnp.isfinite(x), (value, stderr)), Status.NOT_FINITE),
@@ -88,6 +89,20 @@ def ratio_influences(
     ratios = jax.tree.map(_ratio, numerators, denominators)
     shifts = jax.tree.map(lambda y, t, r: (y - r * t) / t.sum(0), numerators, denominators, ratios)
     return shifts if transform is None else jax.vmap(jax.linearize(transform, ratios)[1])(shifts)
+
+
+def passed_on(transform: Transform, values: PyTree, errors: PyTree) -> PyTree:
+    """How far small errors in the values move the transform, which may cancel digits."""
+    flat, unflatten = ravel_pytree(values)
+    nudges = jnp.diag(ravel_pytree(errors)[0])
+    nudged = jax.vmap(lambda x: transform(unflatten(x)))(flat + jnp.concatenate([nudges, -nudges]))
+
+    def size(nudged: Array, value: Array) -> Array:
+        # At the edge of the transform's domain, one of the two nudges leaves it.
+        up, down = jnp.split(nudged - value, 2)
+        return norm(jnp.nan_to_num(jnp.where(jnp.isnan(up), down, up)))
+
+    return jax.tree.map(size, nudged, transform(values))
 
 
 def align(denominators: PyTree, numerators: PyTree, leading: int) -> PyTree:
@@ -132,13 +147,6 @@ def _less_bias(value: Array, changes: Array, noise: float) -> Array:
     bias = (len(changes) - 1) * changes.mean(0)
     is_real = jnp.abs(bias) > 2 * noise * jnp.finfo(value.dtype).eps * jnp.abs(value)
     return value - jnp.where(is_real, bias, 0)
-
-
-def _passed_on_rounding(transform: Transform, ratios: PyTree) -> PyTree:
-    """How far rounding in the ratios moves the transform, which may cancel digits."""
-    flat, unflatten = ravel_pytree(ratios)
-    nudged = jax.vmap(lambda x: transform(unflatten(x)))(flat + jnp.diag(rounding(flat)))
-    return jax.tree.map(lambda x, v: norm(jnp.nan_to_num(x - v), 1), nudged, transform(ratios))
 
 
 def _resampled_shifts(key: PRNGKeyArray, residuals: PyTree, denominators: PyTree) -> PyTree:

@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from ..._core.counts import Count
 from ..._core.estimate import Estimate
 from ..._core.states import any_leaf
 from ..._core.status import SimulationError, Status
 from ..._core.types import Reward
-from ...stats._errors import norm, rounding
-from ...stats._ratio import Transform, align
+from ...stats._errors import rounding
+from ...stats._ratio import Transform, align, passed_on
 from ..shared.rewards import OnTransition, as_floats
 from ..stationary import Distribution
 
@@ -31,11 +31,12 @@ def exact_mean(
         value, size = (jax.tree.map(jnp.divide, x, below) for x in (value, size))
     stderr = jax.tree.map(lambda x: _ROUNDINGS * rounding(x), size)
     if transform is not None:
-        flat, unflatten = ravel_pytree(value)
-        nudges = jnp.diag(ravel_pytree(stderr)[0])
-        moved = jax.vmap(lambda x: as_floats("transform", transform(unflatten(x))))(flat + nudges)
-        value = as_floats("transform", transform(value))
-        stderr = jax.tree.map(lambda x, v: jnp.hypot(norm(x - v), rounding(v)), moved, value)
+
+        def function(means: PyTree) -> PyTree:
+            return as_floats("transform", transform(means))
+
+        value, passed = function(value), passed_on(function, value, stderr)
+        stderr = jax.tree.map(lambda x, v: jnp.hypot(x, rounding(v)), passed, value)
     if any_leaf(lambda x: ~jnp.isfinite(x), value):
         raise SimulationError(
             "The mean is not finite. Either the reward or the transform is NaN or infinite in "

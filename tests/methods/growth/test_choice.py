@@ -31,6 +31,14 @@ def test_a_finite_chain_is_solved():
     assert_agrees(steady_state(KEY, model, lambda x: [1e6 * (x - 1.5) + 1, 1e6]), [1, 1e6])
 
 
+def test_an_exact_mean_at_the_edge_of_a_transforms_domain_has_an_error_bar():
+    coin = models.FiniteChain([[0.5, 0.5], [0.5, 0.5]])
+    plain = steady_state(KEY, coin, identity)
+    root = steady_state(KEY, coin, identity, transform=lambda m: jnp.sqrt(0.5 - m))
+    assert root.value == 0
+    assert root.stderr == pytest.approx(np.sqrt(plain.stderr), rel=0.05)
+
+
 def test_an_infinite_chain_goes_to_cosimla_which_reaches_a_rare_reward(x64):
     estimate = steady_state(KEY, models.MM1(0.5, 1.0), lambda x: 2.0**100 * (x >= 100), rtol=1e-9)
     assert_meets(estimate, 1, "cosimla", "over 10,000 states", rtol=1e-9)
