@@ -8,16 +8,16 @@ import numpy as np
 
 from ..harness import CORES, met
 
-KEYS = 1000
+# With the number of keys, which is smaller where a run is long.
 CASES = (
-    "queue, load 0.9",
-    "queue, load 0.9, a loose goal",
-    "queue, load 0.99",
-    "queue, load 0.99, by batch means",
-    "queue, load 0.5, P(16 jobs or more)",
-    "AR(1), 0.99, from 100 deviations out",
-    "predict, the queue seen in tens",
-    "quantile 0.95, M/M/1 at load 0.8",
+    ("queue, load 0.9", 4000),
+    ("queue, load 0.9, a loose goal", 4000),
+    ("queue, load 0.99", 1000),
+    ("queue, load 0.99, by batch means", 1000),
+    ("queue, load 0.5, P(16 jobs or more)", 1000),
+    ("AR(1), 0.99, from 100 deviations out", 4000),
+    ("predict, the queue seen in tens", 4000),
+    ("quantile 0.95, M/M/1 at load 0.8", 4000),
 )
 
 
@@ -61,15 +61,16 @@ def _try(number: int, seed: int) -> tuple[bool, int, dict[str, float]]:
 
 
 def main() -> None:
-    print(f"\n## Coverage after stopping, over {KEYS:,} keys, in float32\n")
-    print("| case | goal | median steps | coverage | 93% or more |\n|---|---|--:|--:|---|")
+    print("\n## Coverage after stopping, in float32\n")
+    print("| case | goal | keys | median steps | coverage | 93% or more |")
+    print("|---|---|--:|--:|--:|---|")
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
-        for number, case in enumerate(CASES):
-            results = pool.map(functools.partial(_try, number), range(KEYS), chunksize=10)
+        for number, (case, keys) in enumerate(CASES):
+            results = pool.map(functools.partial(_try, number), range(keys), chunksize=10)
             hits, steps, goals = zip(*results, strict=True)
             ((name, tolerance),) = goals[0].items()
             print(
-                f"| {case} | {name} {tolerance:g} | {np.median(steps):.2g} | "
+                f"| {case} | {name} {tolerance:g} | {keys:,} | {np.median(steps):.2g} | "
                 f"{np.mean(hits):.1%} | {met(np.mean(hits) >= 0.93)} |",
                 flush=True,
             )

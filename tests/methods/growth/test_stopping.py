@@ -28,22 +28,33 @@ def test_growing_does_not_compile_again_and_gives_the_same_bits():
     assert steps[-1] == long.num_steps
 
 
-def missed(model, exact, num_keys, **options):
-    """How many of the 95% intervals miss."""
-    keys = jax.random.split(KEY, num_keys)
-    ends = [steady_state(key, model, identity, **options).interval() for key in keys]
-    return sum(not low <= exact <= high for low, high in ends)
+def mean(model, reward=identity, **options):
+    return lambda key: steady_state(key, model, reward, **options)
+
+
+def in_five_steps(key):
+    return jaxmc.predict(key, Queue(0.4), lambda x: x // 10, 1, horizon=5, rtol=0.2)
+
+
+def slow_stay(key):
+    return jaxmc.quantile(key, models.Lindley(0.5, 1.0), lambda x: x.time_in_system, 0.95, rtol=0.1)
 
 
 @pytest.mark.parametrize(
-    ("load", "rtol", "method"),
-    [(0.8, 0.3, "regenerative"), (0.9, 0.3, "batch_means")],
+    ("run", "exact"),
+    [
+        pytest.param(mean(Queue(0.8 / 1.8), rtol=0.3, method="regenerative"), 4, id="cycles"),
+        pytest.param(mean(Queue(0.9 / 1.9), rtol=0.3, method="batch_means"), 9, id="batches"),
+        pytest.param(mean(Queue(1 / 3), lambda x: x >= 11, atol=0.1), 2.0**-11, id="rare"),
+        pytest.param(in_five_steps, 0.63488, id="predict"),
+        pytest.param(slow_stay, 2 * np.log(20), id="quantile"),
+    ],
 )
 @pytest.mark.slow
-def test_stopping_keeps_the_coverage(load, rtol, method):
+def test_stopping_keeps_the_coverage(run, exact):
     # At 95% coverage, more than 39 misses in 400 has a chance of 1 in 20,000.
-    model, exact = Queue(load / (1 + load)), load / (1 - load)
-    assert missed(model, exact, 400, rtol=rtol, method=method) <= 39
+    ends = [run(key).interval() for key in jax.random.split(KEY, 400)]
+    assert sum(not low <= exact <= high for low, high in ends) <= 39
 
 
 @pytest.mark.parametrize("method", ["regenerative", "batch_means"])
