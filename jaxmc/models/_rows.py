@@ -1,5 +1,6 @@
 """A square matrix of weights, stored and sampled by compressed rows."""
 
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -14,6 +15,8 @@ from . import _parameters as check
 
 # Up to this size a dense matrix keeps its zeros, so that any two can be stacked for vmap.
 _ALWAYS_DENSE = 32
+# Rows are padded to one length for sampling, unless that takes over this many times the room.
+_MOST_PADDED = 2
 
 
 def read_matrix(name: str, matrix: Any) -> Any:
@@ -39,6 +42,7 @@ class Rows(eqx.Module):
     targets: Int[Array, " entries"]
     offsets: Int[Array, " states+1"]
     width: int = eqx.field(static=True)
+    is_dense: bool = eqx.field(static=True, default=False)
 
     def __init__(self, matrix: Any, keep_sparse: bool):
         """`matrix` is what `read_matrix` returns."""
@@ -51,13 +55,13 @@ class Rows(eqx.Module):
                 self.weights = jnp.asarray(np.append(matrix.data, 0), float)
                 self.targets = jnp.asarray(np.append(matrix.indices, 0), jnp.int32)
                 self.offsets = jnp.asarray(matrix.indptr, jnp.int32)
-                self.width = max(width, 1)
+                self.width, self.is_dense = max(width, 1), False
                 return
             matrix = matrix.toarray()
         self.weights = jnp.asarray(matrix, float).ravel()
         self.targets = jnp.tile(jnp.arange(size, dtype=jnp.int32), size)
         self.offsets = jnp.arange(size + 1, dtype=jnp.int32) * size
-        self.width = size
+        self.width, self.is_dense = size, True
 
     @property
     def size(self) -> int:
@@ -83,30 +87,35 @@ class Rows(eqx.Module):
         return jnp.all((self.weights >= 0) & jnp.isfinite(self.weights))
 
     def sample(self, key: PRNGKeyArray, state: Array) -> Int[Array, ""]:
-        """Draw a target by a four-way search, or stay in a row with no weight.
+        """Draw a target, or stay in a row with no weight.
 
         The tables depend on parameters alone, so the engine builds them once a run.
         """
-        rows, totals = self._row_of_entry(), self.totals()
-        shares = self._running_sums() / totals[rows]
-        # Rounding may point at an entry of weight 0: use the next one that has some,
-        # or the last.
-        entries = jnp.arange(len(rows), dtype=jnp.int32)
-        previous = lax.cummax(jnp.where(self.weights > 0, entries, 0))
-        following = lax.cummin(jnp.where(self.weights > 0, entries, len(rows)), reverse=True)
-        targets = self.targets[jnp.where(following < self.offsets[rows + 1], following, previous)]
+        bounds, targets, lasts = self._bounds(), self.targets, self.offsets[1:] - 1
+        uniform, top = open_uniform(key, bounds.dtype), max(_strides(self.width), default=1)
+        span = -(-self.width // top) * top
+        if self.size * span <= _MOST_PADDED * len(bounds):
+            # Rows of one length are found without a load, and no probe can leave one.
+            places = jnp.minimum(self.offsets[:-1, None] + jnp.arange(span), lasts[:, None]).ravel()
+            bounds, targets, first = bounds[places], targets[places], state * span
+            entry = _search(lambda at: _look_up(bounds, at) <= uniform, first, self.width)
+        else:
+            first, last = _look_up(self.offsets, state), _look_up(lasts, state)
+            entry = _search(
+                lambda at: (at < last) & (_look_up(bounds, at) <= uniform), first, self.width
+            )
+        target = entry - first if self.is_dense else _look_up(targets, entry)
+        return jnp.where(_look_up(self.totals(), state) > 0, target, state)
 
-        uniform = open_uniform(key, shares.dtype)
-        entry, last = _look_up(self.offsets, state), _look_up(self.offsets[1:] - 1, state)
-        # Three independent probes a level halve the chain of dependent loads.
-        for level in reversed(range(((self.width - 1).bit_length() + 1) // 2)):
-            stride = 4**level
-            probes = [
-                entry + (end - 1) for end in range(stride, min(4 * stride, self.width), stride)
-            ]
-            passed = [(at < last) & (_look_up(shares, at) <= uniform) for at in probes]
-            entry = entry + stride * sum(flag.astype(jnp.int32) for flag in passed)
-        return jnp.where(_look_up(totals, state) > 0, _look_up(targets, entry), state)
+    def _bounds(self) -> Float[Array, " entries"]:
+        """A uniform picks the first entry of its row whose bound is above it.
+
+        Whatever the rounding, bounds never fall, rise only at some weight, and end at infinity.
+        """
+        rows = self._row_of_entry()
+        shares = jnp.where(self.weights > 0, self._running_sums() / self.totals()[rows], 0)
+        shares = self._along_rows(jnp.maximum, shares)
+        return jnp.where(shares < shares[self.offsets[rows + 1] - 1], shares, jnp.inf)
 
     def _row_of_entry(self) -> Int[Array, " entries"]:
         starts = jnp.zeros(self.weights.shape, jnp.int32).at[self.offsets[1:-1]].add(1)
@@ -114,12 +123,28 @@ class Rows(eqx.Module):
 
     def _running_sums(self) -> Float[Array, " entries"]:
         """Sums within each row. One sum over all rows would round small weights away."""
-        place = jnp.arange(len(self.weights)) - self.offsets[self._row_of_entry()]
+        return self._along_rows(jnp.add, hold_disabled(self.weights))
+
+    def _along_rows(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
+        place = jnp.arange(len(values)) - self.offsets[self._row_of_entry()]
 
         def double(level: Array, sums: Array) -> Array:
-            return sums + jnp.where(place >= 2**level, jnp.roll(sums, 2**level), 0)
+            return combine(sums, jnp.where(place >= 2**level, jnp.roll(sums, 2**level), 0))
 
-        return lax.fori_loop(0, (self.width - 1).bit_length(), double, hold_disabled(self.weights))
+        return lax.fori_loop(0, (self.width - 1).bit_length(), double, values)
+
+
+def _search(passes: Callable[[Array], Array], entry: Array, width: int) -> Array:
+    """The first of `width` entries from `entry` on that does not pass, or the last."""
+    # Three independent probes a level halve the chain of dependent loads.
+    for stride in _strides(width):
+        probes = [entry + (end - 1) for end in range(stride, min(4 * stride, width), stride)]
+        entry = entry + stride * sum(passes(at).astype(jnp.int32) for at in probes)
+    return entry
+
+
+def _strides(width: int) -> list[int]:
+    return [4**level for level in reversed(range(((width - 1).bit_length() + 1) // 2))]
 
 
 def _look_up(table: Array, index: Array) -> Array:

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse, stats
 
 from jaxmc import SimulationError, regenerative, simulate
-from jaxmc.models import FiniteChain, FiniteCTMC
+from jaxmc._core.events import open_uniform
+from jaxmc.models import FiniteChain, FiniteCTMC, _rows
 from tests.support import KEY, assert_agrees, identity
 
 KEYS = jax.random.split(KEY, 5000)
@@ -24,6 +25,37 @@ def test_rows_are_sampled_in_proportion_and_zeros_never(seed, state, density):
     counts = np.bincount(sample(FiniteChain(matrix), state), minlength=19)
     row = matrix[state]
     assert np.all(np.abs(counts - len(KEYS) * row) <= 5 * stats.binom.std(len(KEYS), row))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("size", [1, 2, 5, 17, 70])
+@pytest.mark.parametrize("is_ragged", [False, True])
+def test_a_step_inverts_the_running_sum_of_its_row(form, size, is_ragged):
+    # Sixty-fourths add up exactly, so NumPy's search must agree on every draw.
+    rng = np.random.default_rng(size)
+    widths = [size] + [2 if is_ragged else size] * (size - 1)
+    matrix = np.stack(
+        [np.bincount(rng.choice(rng.choice(size, n), 64), minlength=size) / 64 for n in widths]
+    )
+    uniforms = jax.vmap(lambda key: open_uniform(key, jnp.result_type(float)))(KEYS)
+    model = FiniteChain(form(matrix))
+    for state, row in enumerate(matrix):
+        expected = np.searchsorted(row.cumsum(), uniforms, side="right")
+        np.testing.assert_array_equal(sample(model, state), expected)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_the_extreme_uniforms_pick_entries_with_weight(form, monkeypatch):
+    matrix = np.tile([0, 0.1, 0, 0.2, 0.3, 0.39999, 0, 0], (8, 1))
+    for uniform, expected in [(1e-30, 1), (1 - 2**-24, 5)]:
+        monkeypatch.setattr(_rows, "open_uniform", lambda _, dtype, u=uniform: jnp.asarray(u))
+        assert FiniteChain(form(matrix)).step(KEY, 3) == expected
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_rows_with_no_rate_stay_put(form):
+    model = FiniteCTMC(form(np.array([[0, 0, 0], [1.0, -2, 1], [0, 0, 0]])))
+    assert [set(sample(model, state).tolist()) for state in range(3)] == [{0}, {0, 2}, {2}]
 
 
 def test_every_form_of_a_matrix_gives_the_same_path():
