@@ -31,8 +31,10 @@ VARIANCES = {
     (5, 0): 7.93e-06, (6, 0): 1.31, (7, 500): 1.03e-12, (7, 1950): 4.64e-13, (8, 0): 0.00475,
     (9, 0): 0.000756, (10, 0): 6.59e-07, (11, 0): 0.407, (12, 60): 0.00845, (12, 100): 0.0189,
 }  # fmt: skip
-# Keys, and seconds, for a row with a known variance and for any other.
-LONG, SHORT = (1000, 60.0), (100, 0.3)
+# A row with a known variance gets a fixed number of keys, so that any machine prints its figures.
+KEYS, FEWER_KEYS = 1000, {(6, 0): 500, (7, 500): 50, (12, 60): 750, (12, 100): 750}
+# Any other row gets up to this many keys, and seconds.
+SHORT = 100, 0.3
 
 
 def main() -> None:
@@ -92,7 +94,8 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
 
     for k in ks:
         known = VARIANCES.get((number, k))
-        estimates, seconds = _repeat(partial(whole, k=k), *(LONG if known else SHORT))
+        limits = (FEWER_KEYS.get((number, k), KEYS), np.inf) if known else SHORT
+        estimates, seconds = _repeat(partial(whole, k=k), *limits)
         _, simulating = _repeat(partial(paths_alone, k=k), min(len(estimates), 20), SHORT[1])
         algebra = np.median(seconds[: len(simulating)] - simulating)
         values, stderrs, low, high = np.array(estimates).T
