@@ -18,6 +18,7 @@ CASES = (
     ("AR(1), 0.99, from 100 deviations out", 4000),
     ("predict, the queue seen in tens", 4000),
     ("quantile 0.95, M/M/1 at load 0.8", 4000),
+    ("two stations in line at load 0.9, by COSIMLA", 400),
 )
 
 
@@ -39,6 +40,7 @@ def _case(number: int) -> tuple[Any, float, dict[str, float]]:
         model = models.Lindley(0.8, 1.0)
         return jaxmc.quantile(key, model, lambda x: x.time_in_system, 0.95, **goal)
 
+    line = models.JacksonNetwork([0.9, 0], [1, 1], [[0, 1], [0, 0]])
     return [
         (mean(Queue(0.9 / 1.9)), 9, {"rtol": 0.05}),
         (mean(Queue(0.9 / 1.9)), 9, {"rtol": 0.5}),
@@ -48,6 +50,7 @@ def _case(number: int) -> tuple[Any, float, dict[str, float]]:
         (mean(models.AR1(0.99), start=709.0), 0, {"atol": 0.1}),
         (forecast, 0.63488, {"rtol": 0.05}),
         (quantile, 5 * np.log(20), {"rtol": 0.03}),
+        (mean(line, lambda x: x.sum(), method="cosimla"), 18, {"rtol": 0.01}),
     ][number]
 
 
