@@ -10,14 +10,14 @@ from ..harness import CORES, met
 
 # With the number of keys, which is smaller where a run is long.
 CASES = (
-    ("queue, load 0.9", 4000),
-    ("queue, load 0.9, a loose goal", 4000),
+    ("queue, load 0.9", 2000),
+    ("queue, load 0.9, a loose goal", 2000),
     ("queue, load 0.99", 1000),
     ("queue, load 0.99, by batch means", 1000),
-    ("queue, load 0.5, P(16 jobs or more)", 1000),
-    ("AR(1), 0.99, from 100 deviations out", 4000),
-    ("predict, the queue seen in tens", 4000),
-    ("quantile 0.95, M/M/1 at load 0.8", 4000),
+    ("queue, load 0.5, P(16 jobs or more)", 500),
+    ("AR(1), 0.99, from 100 deviations out", 2000),
+    ("predict, the queue seen in tens", 2000),
+    ("quantile 0.95, M/M/1 at load 0.8", 2000),
     ("two stations in line at load 0.9, by COSIMLA", 400),
 )
 
