@@ -13,6 +13,8 @@ from .status import Status
 
 # A table shows this many entries at each end of a long array, and of a long list of arrays.
 _EDGE_ENTRIES, _EDGE_LEAVES = 5, 10
+# A longer line is broken between the arrays of a pytree.
+_LONGEST_LINE = 200
 _GAP = ("\N{VERTICAL ELLIPSIS}",) * 4
 
 
@@ -37,7 +39,7 @@ class Figures(NamedTuple):
 
 
 def summarize(figures: Figures) -> str:
-    """One line with the value, its 95% interval and the work done."""
+    """The value, its 95% interval and the work done."""
     leaves, (*_, steps, status, diagnostics) = figures.leaves(), figures
     parts = [
         (f"{component_name(path, ())}: " if path else "") + _array(*rest) for path, *rest in leaves
@@ -46,7 +48,11 @@ def summarize(figures: Figures) -> str:
     notes.append(f"{int(np.sum(steps)):,} steps")
     notes += [f"method {diagnostics['method']}"] if "method" in diagnostics else []
     notes += [Status(code).name for code in np.unique(status) if code != Status.OK]
-    return f"Estimate({'; '.join(parts)}; {', '.join(notes)})"
+    parts.append(", ".join(notes))
+    line = f"Estimate({'; '.join(parts)})"
+    if len(line) <= _LONGEST_LINE or len(leaves) == 1:
+        return line
+    return "\n  ".join(["Estimate(", *parts]) + "\n)"
 
 
 def _array(*columns: Any) -> str:

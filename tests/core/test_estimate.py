@@ -53,6 +53,13 @@ def test_a_large_estimate_prints_on_one_short_line():
     assert len(text) < 500
 
 
+def test_many_arrays_print_on_a_line_each():
+    ones = {name: np.ones(2) for name in "abcdef"}
+    rows = [f"  {name}: [1.0 (-1.0 to 3.0), 1.0 (-1.0 to 3.0)]" for name in ones]
+    lines = str(estimate(ones, ones)).splitlines()
+    assert lines == ["Estimate(", *rows, "  95% intervals, 1,234 steps", ")"]
+
+
 def test_estimates_and_errors_survive_pickling():
     error = jaxmc.SimulationError("why", jaxmc.Status.NOT_FINITE, estimate(1.0, 0.1))
     copy = pickle.loads(pickle.dumps(error))
