@@ -42,9 +42,6 @@ def run_paths(
     placement, backlogs = fitted(placement, job), placement.num_devices
     if placement.has_threads:
         backlogs = min(max(capacity // _BACKLOG, 2), _MOST_BACKLOGS)
-    most = min(placement.width, _LANES)
-    if not placement.on_cpu:
-        most = placement.lanes_for(capacity, size_of(jax.eval_shape(job.start, jnp.int32(0))))
     share = -(-capacity // (backlogs * _MIN_LANES)) * _MIN_LANES
     tally = placement.replace(width=share).spread(
         _work_off,
@@ -55,7 +52,7 @@ def run_paths(
         max_steps=max_steps,
         capacity=capacity,
         backlogs=backlogs,
-        most=most,
+        most=min(placement.width, _LANES),
     )
 
     def in_order(x: Array) -> Array:
@@ -95,7 +92,10 @@ def _work_off(
     backlogs: int,
     most: int,
 ) -> Tally:
+    """A CPU has at `most` so many lanes."""
     share = len(rows)
+    if not placement.on_cpu:
+        most = placement.lanes_for(capacity, size_of(jax.eval_shape(job.start, jnp.int32(0))))
     width = min(max(share // _PATHS_PER_LANE // _MIN_LANES, 1) * _MIN_LANES, most)
 
     def step(key: PRNGKeyArray, inner: _Inner) -> _Inner:

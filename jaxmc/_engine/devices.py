@@ -47,7 +47,8 @@ class Placement(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     on_cpu: bool = eqx.field(static=True)
     has_threads: bool = eqx.field(static=True, default=False)
-    is_direct: bool = eqx.field(static=True, default=False)
+    is_final: bool = eqx.field(static=True, default=False)  # No export can change the platform.
+    exported_lanes: int = eqx.field(static=True, default=0)  # Those that an accelerator would take.
     width: int = eqx.field(static=True, default=_CPU_LANES)
     narrowest: int = eqx.field(static=True, default=_NARROWEST)  # Worth a thread of its own.
 
@@ -58,11 +59,11 @@ class Placement(eqx.Module):
         else:
             device = jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
         self.on_cpu = getattr(device, "platform", device) == "cpu"
-        self.is_direct = self.has_threads = False
-        self.width, self.narrowest = _CPU_LANES, _NARROWEST
+        self.is_final = self.has_threads = False
+        self.width, self.narrowest, self.exported_lanes = _CPU_LANES, _NARROWEST, 0
 
     def on_threads(self) -> "Placement":
-        return self.replace(is_direct=True, has_threads=True, width=_CPU_LANES // 2)
+        return self.replace(is_final=True, has_threads=True, width=_CPU_LANES // 2)
 
     def for_state(self, state: PyTree) -> "Placement":
         """With chunks narrow enough for lanes that each hold this."""
@@ -98,6 +99,11 @@ class Placement(eqx.Module):
         return self.replace(on_cpu=True) if is_free and count < _WORTH_AN_ACCELERATOR else self
 
     @property
+    def may_be_exported(self) -> bool:
+        """Inside the user's `jit`, a CPU's trace may yet be exported for an accelerator."""
+        return self.on_cpu and self.mesh is None and not self.is_final and is_transformed()
+
+    @property
     def default_lanes(self) -> int:
         """The fewest. It ignores the devices, so that the results do too."""
         return _CPU_LANES
@@ -128,15 +134,15 @@ class Placement(eqx.Module):
         return self._by_platform(lambda at, *x: at._spread(call, num_lanes, *x), dynamic, by_lane)
 
     def run_once(self, work: Callable[..., PyTree], /, **named: PyTree) -> PyTree:
-        """`work(placement, **named)`, which is not shared out. It must close over no array."""
+        """`work(placement, **named)` for the platform that runs it. It closes over no array."""
         call, dynamic = Call.of(work, **named)
         return self._by_platform(lambda at, dynamic: call.run(dynamic, at), dynamic)
 
     def _by_platform(self, work: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        """Inside the user's `jit`, a CPU's trace may yet be exported for an accelerator."""
-        if not self.on_cpu or self.is_direct or self.mesh is not None:
+        if not self.may_be_exported:
             return work(self, *arguments)
-        both = (functools.partial(work, x) for x in (self, self.replace(on_cpu=False)))
+        own = self.replace(is_final=True, exported_lanes=0)
+        both = (functools.partial(work, x) for x in (own, self.replace(on_cpu=False)))
         return by_platform(*both, *arguments)
 
     def _spread(self, call: Call, num_lanes: int, dynamic: list[Any], by_lane: PyTree) -> PyTree:

@@ -68,6 +68,34 @@ class Lanes(NamedTuple):
         return Lanes(self.counter.plus(steps), carry, self.totals.plus(sums), self.status)
 
 
+def forked(
+    placement: Placement, run: Callable[..., Tally], quotas: Int[Array, " lanes"], **named: PyTree
+) -> Tally:
+    """`run(placement, quotas=quotas, **named)`, with an accelerator's lanes if exported for one.
+
+    Several of those then share each quota, so that the tally keeps its shape.
+    """
+    if not placement.exported_lanes:
+        return run(placement, quotas=quotas, **named)
+    return placement.run_once(_forked, run=run, quotas=quotas, named=named)
+
+
+def _forked(
+    placement: Placement, *, run: Callable[..., Tally], quotas: Array, named: dict[str, PyTree]
+) -> Tally:
+    def joined(forks: Tally) -> Tally:
+        status, carry = forks.failure()
+        totals = jax.tree.map(lambda x: x.sum(0, x.dtype), forks.totals)
+        return Tally(totals, forks.steps.total(), carry, status)
+
+    if (count := placement.exported_lanes // len(quotas)) < 2:
+        return run(placement, quotas=quotas, **named)
+    each, extra = jnp.divmod(quotas, count)
+    shares = each[None] + (jnp.arange(count, dtype=jnp.int32)[:, None] < extra[None])
+    tally = run(placement, quotas=shares.ravel(), **named)
+    return jax.vmap(joined, 1)(jax.tree.map(lambda x: x.reshape(shares.shape + x.shape[1:]), tally))
+
+
 def fitted(placement: Placement, job: Job) -> Placement:
     """With chunks that suit the size of the job's carry."""
     return placement.for_state(jax.eval_shape(lambda: job.start(jnp.int32(0))))

@@ -16,7 +16,7 @@ from .._core.status import Status, first_failure, warn
 from .._core.types import Devices, Reward, State
 from .._engine.devices import Placement
 from .._engine.functions import TracedFunction
-from .._engine.jobs import Job, Tally
+from .._engine.jobs import Job, Tally, forked
 from .._engine.lanes import run_cycles
 from ..stats._ratio import METHODS, Transform, ratio_estimate, ratio_influences
 from ..stats._tails import heaviest_total, heavy_tails
@@ -146,8 +146,9 @@ def prepare(
     cycles, placement = check_count("num_cycles", num_cycles, 2), Placement(devices)
     first, ends_cycle, delayed = find_cycles(model, start, regeneration)
     walk = Averaging(model, one_start(first), reward, denominator, ends_cycle)
-    quotas = share_out(cycles, num_lanes, placement, walk.held)
-    placement = placement.for_lanes(len(quotas))
+    placement, quotas = share_out(
+        cycles, num_lanes, placement, lambda at: at.lanes_for(cycles, walk.held)
+    )
     if is_drawn := model._start_law(start) is not None:
         walk = walk.with_starts(chain_starts(key, model, start, len(quotas)))
     # A path's derivative starts at 0, which is right only once a cycle has ended.
@@ -190,7 +191,8 @@ def _regenerative(
     gap: Int[Array, ""],
 ) -> tuple[Estimate, PyTree, State]:
     def run(job: Job, key: Array, quotas: Array, cap: Array) -> tuple[Tally, None]:
-        return run_cycles(placement, key, job, quotas, cap, delayed), None
+        named = {"key": key, "job": job, "max_cycle_steps": cap, "delayed": delayed}
+        return forked(placement, run_cycles, quotas, **named), None
 
     lanes_key, bootstrap_key = jax.random.split(key)
     if features is not None:

@@ -1,14 +1,16 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc import batch_means, regenerative, transient
-from jaxmc._engine import sums
+from jaxmc import batch_means, cosimla, perfect_sample, predict, regenerative, transient
+from jaxmc._engine import devices, sums
 from jaxmc._engine.compile import call_compiled
 from jaxmc._engine.devices import Placement
 from tests.support import KEY, assert_agrees, chain_with, identity, slow
-from tests.transformations.cases import METHODS, assert_same, member, queue
+from tests.transformations.cases import METHODS, TRUNCATION, assert_same, bounded, member, queue
 
 
 @pytest.mark.parametrize(
@@ -53,6 +55,42 @@ def test_an_export_from_a_cpu_adds_in_order():
     for platform in ("cpu", "cuda"):
         text = jax.export.export(program, platforms=[platform])(values).mlir_module()
         assert ("stablehlo.sort" in text) == (platform == "cuda")
+
+
+SIZED = {
+    "regenerative": lambda key, model: regenerative(key, model, identity, num_cycles=2**15 + 77),
+    "transient": lambda key, model: transient(key, model, identity, 2, num_paths=2**15 + 77),
+    "predict": lambda key, model: predict(key, model, identity, 1, horizon=1, num_cycles=2**15),
+    "perfect_sample": lambda key, model: perfect_sample(key, bounded(model), 4096),
+    "cosimla": lambda key, model: cosimla(
+        key, model, identity, truncation=TRUNCATION, num_paths=2**17
+    ),
+}
+
+
+@pytest.mark.parametrize("name", [x if x == "regenerative" else slow(x) for x in SIZED])
+def test_an_export_from_a_cpu_has_an_accelerators_lanes(name):
+    program = jax.jit(lambda key: jax.tree.leaves(SIZED[name](key, queue())))
+    for platform in ("cpu", "cuda"):
+        text = jax.export.export(program, platforms=[platform])(KEY).mlir_module()
+        # A block's draws, for each step and lane.
+        assert bool(re.search(r"tensor<\d\d+x4096x", text)) == (platform == "cuda")
+
+
+@pytest.mark.long_run
+@pytest.mark.parametrize("name", ["regenerative", slow("transient"), slow("predict")])
+def test_exported_lanes_do_the_same_work(monkeypatch, name):
+    """The cycles and paths of this chain all have one length."""
+
+    def run():
+        # A new class each time, so that no trace is reused.
+        return jax.jit(SIZED[name])(KEY, chain_with(lambda _, x: (x + 1) % 3, jnp.int32(0)))
+
+    usual = run()
+    monkeypatch.setattr(devices, "by_platform", lambda _, elsewhere, *x: elsewhere(*x))
+    found = run()
+    assert found.ok
+    assert (found.value, found.num_steps) == (usual.value, usual.num_steps)
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from ..._core.uniforms import open_uniform
 from ..._engine.compile import call_compiled, on_host
 from ..._engine.derivatives import Varied, with_jacobian
 from ..._engine.devices import Placement, size_of
-from ..._engine.jobs import Job, Tally
+from ..._engine.jobs import Job, Tally, forked
 from ..._engine.readings import run_readings
 from ...stats._samples import in_float64
 from ...stats._tails import heavy_tails
@@ -47,7 +47,9 @@ class Run(NamedTuple):
 def with_num_paths(
     key: PRNGKeyArray, question: Question, placement: Placement, *, num_paths: int, cap: int
 ) -> Estimate:
-    quotas = share_out(num_paths, _lanes(question, placement, num_paths), placement)
+    placement, quotas = share_out(
+        num_paths, None, placement, lambda at: _lanes(question, at, num_paths)
+    )
     estimate, run = _launch(_fixed, key, question, placement, quotas, cap)
     if not is_traced((run.status, run.state, question)):
         _check(question, run._replace(status=estimate.status), cap, estimate)
@@ -109,7 +111,7 @@ def _run(
     placement: Placement, *, key: PRNGKeyArray, question: Question, quotas: Array, cap: Array
 ) -> Run:
     def run(job: Job, key: Array, quotas: Array, cap: Array) -> Tally:
-        return run_readings(placement, key, job, quotas=quotas, cap=cap, num_rows=num_rows)
+        return forked(placement, run_readings, quotas, key=key, job=job, cap=cap, num_rows=num_rows)
 
     def plain(question: Question, firsts: Array, key: Array, quotas: Array, cap: Array) -> Any:
         tally = run(Paths(question, firsts), key, quotas, cap)

@@ -20,7 +20,7 @@ from ..._engine.compile import call_compiled
 from ..._engine.deadline import OutOfTime
 from ..._engine.derivatives import Varied, with_jacobian
 from ..._engine.devices import Placement, size_of
-from ..._engine.jobs import Tally
+from ..._engine.jobs import Tally, forked
 from ..._engine.recorder import block_rows
 from ..._engine.streams import MAX_LANES
 from ..gradients.exposure import expose
@@ -101,8 +101,7 @@ def predict(
         num_lanes = placement.default_lanes if num_lanes is None else num_lanes
     asked = {"observe": observe, "observed": observed, "horizon": horizon, "target": target}
     question = ask(model, **asked, num_paths=num_paths, num_lanes=_least(num_lanes, placement))
-    quotas = _quotas(question, num_cycles, num_lanes, placement)
-    placement = placement.for_lanes(len(quotas))
+    placement, quotas = _share_out(question, num_cycles, num_lanes, placement)
     job = _in_cycles(question, quotas, start=start, regeneration=regeneration, cap=max_cycle_steps)
     if goal is not None:
         evidence = Evidence(model, first_state(model, None))
@@ -140,8 +139,7 @@ def choose_num_paths(
     asked = {"observe": observe, "observed": observed, "horizon": horizon, "target": target}
     least = _least(num_lanes, placement)
     question = ask(model, **asked, num_paths=PILOT_PATHS, num_lanes=least, is_pilot=True)
-    quotas = _quotas(question, num_cycles, num_lanes, placement)
-    placement = placement.for_lanes(len(quotas))
+    placement, quotas = _share_out(question, num_cycles, num_lanes, placement)
     job = _in_cycles(question, quotas, start=start, regeneration=regeneration, cap=max_cycle_steps)
     pilot = checked_forecast(*call_compiled(_pilot, placement, key=key, job=job), job)
     best = pilot.diagnostics["best"]
@@ -194,16 +192,17 @@ def _least(num_lanes: Any, placement: Placement) -> int:
     return placement.default_lanes if num_lanes is None else check_count("num_lanes", num_lanes, 2)
 
 
-def _quotas(
+def _share_out(
     question: Question, num_cycles: Any, num_lanes: Any, placement: Placement
-) -> np.ndarray:
+) -> tuple[Placement, np.ndarray]:
     """A lane holds its states up to the horizon. More lanes would leave a future fewer steps."""
     cycles = check_count("num_cycles", num_cycles, 2)
     held = size_of(first_state(question.model, None)) * (
         question.reach + 2 * block_rows(MOST_LANES)
     )
-    lanes = min(placement.lanes_for(cycles, held), MOST_LANES) if num_lanes is None else num_lanes
-    return share_out(cycles, lanes, placement)
+    return share_out(
+        cycles, num_lanes, placement, lambda at: min(at.lanes_for(cycles, held), MOST_LANES)
+    )
 
 
 def _in_cycles(
@@ -236,7 +235,12 @@ def _rounds(placement: Placement, job: MainPath, evidence: Evidence, *, has_targ
 
 
 def _run_cycles(placement: Placement, key: PRNGKeyArray, job: MainPath) -> Tally:
-    return gather_sums(placement, jax.random.split(key), job, rows=block_rows(len(job.quotas)))
+    return forked(placement, _gathered, job.quotas, key=key, job=job)
+
+
+def _gathered(placement: Placement, *, key: PRNGKeyArray, job: MainPath, quotas: Array) -> Tally:
+    job = dataclasses.replace(job, quotas=quotas)
+    return gather_sums(placement, jax.random.split(key), job, rows=block_rows(len(quotas)))
 
 
 def _sums(

@@ -73,8 +73,9 @@ def perfect_sample(
         )
     count = check_count("num_samples", num_samples, maximum=INT32_ROOM)
     samples, state = call_compiled(
-        _perfect_sample,
+        Placement.run_once,
         Placement(devices).for_lanes(count // 4),
+        _perfect_sample,
         key=key,
         job=job,
         count=count,

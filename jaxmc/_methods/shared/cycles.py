@@ -1,5 +1,6 @@
 """Where cycles end, and how they are shared among the lanes."""
 
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -24,12 +25,16 @@ def starts_at_random(ends_cycle: Any) -> bool:
 
 
 def share_out(
-    num_cycles: int, num_lanes: int | None, placement: Placement, held: int = 0
-) -> np.ndarray:
-    """Each lane's number of cycles, if it holds so many bytes."""
-    lanes = placement.lanes_for(num_cycles, held) if num_lanes is None else num_lanes
-    lanes = min(check_count("num_lanes", lanes, 2, streams.MAX_LANES), num_cycles)
-    return even_parts(check_count("num_cycles", num_cycles, 2, lanes * INT32_ROOM), lanes)
+    num_cycles: int, num_lanes: int | None, placement: Placement, usual: Callable[[Placement], int]
+) -> tuple[Placement, np.ndarray]:
+    """Where to run, and each lane's number of cycles. Without `num_lanes`, there are `usual`."""
+    if num_lanes is None:
+        num_lanes = usual(placement)
+        if placement.may_be_exported:
+            placement = placement.replace(exported_lanes=usual(placement.replace(on_cpu=False)))
+    lanes = min(check_count("num_lanes", num_lanes, 2, streams.MAX_LANES), num_cycles)
+    quotas = even_parts(check_count("num_cycles", num_cycles, 2, lanes * INT32_ROOM), lanes)
+    return placement.for_lanes(lanes), quotas
 
 
 @final
