@@ -11,6 +11,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxmc
 from jaxmc import models
@@ -59,6 +60,7 @@ def cases() -> dict[str, tuple[object, float]]:
     seen = {"observe": lambda x: x // 10, "observed": 1, "num_paths": 2}
     spins = {"observe": lambda x: jnp.sign(x[1]), "observed": 1, "num_chains": 4}
     many, paths = {"num_cycles": 10**8}, {"num_paths": 10**8}
+    even = np.arange(1, 51)
 
     def inside(model: jaxmc.Chain) -> dict[str, object]:
         return {"truncation": jaxmc.truncate(model, 40), "num_paths": 10**6}
@@ -73,10 +75,10 @@ def cases() -> dict[str, tuple[object, float]]:
             LIGHT,
         ),
         "`discounted`": (_call(jaxmc.discounted, queue, _same, factor=0.9, **paths), LIGHT),
-        "`transient`, 50 times": (_call(jaxmc.transient, queue, _same, range(1, 51), **paths), 1),
+        "`transient`, 50 times": (_call(jaxmc.transient, queue, _same, even, **paths), LIGHT),
         "`predict`, horizon 50,000": (
             _call(jaxmc.predict, queue, **seen, horizon=50_000, **many),
-            3,
+            LIGHT,
         ),
         "`predict_long_run`, a lattice": (
             _call(jaxmc.predict_long_run, lattice, **spins, horizon=5, num_steps=10**6),
@@ -87,6 +89,7 @@ def cases() -> dict[str, tuple[object, float]]:
         "`perfect_sample`": (_call(jaxmc.perfect_sample, _Bounded(0.4), 10**6), LIGHT),
         "`cosimla`": (_call(jaxmc.cosimla, slotted, _same, **inside(slotted)), LIGHT),
         "`cosimla`, M/M/1": (_call(jaxmc.cosimla, jobs, _same, **inside(jobs)), 2),
+        "`transient`, uneven times": (_call(jaxmc.transient, queue, _same, even**2, **paths), 2),
         "`gradient`, M/M/1": (_call(jaxmc.gradient, jobs, _same, **many), 4),
         "`sandwich`, two queues in line": (_call(jaxmc.sandwich, line, 2**30, reward=_same), 2),
         "`perfect_sample`, two queues in line": (_call(jaxmc.perfect_sample, line, 10**6), 2),

@@ -413,6 +413,25 @@ def test_a_block_is_repeated_steps(shape, repeats):
     np.testing.assert_array_equal(history, [x for x, _ in expected])
 
 
+def test_an_accelerator_records_columns_of_any_type():
+    def step(_, carry):
+        n = carry[1] + 1
+        return (n % 3 == 0, -n, jnp.where(n == 5, jnp.nan, -n / 4), n.astype(jnp.int8)), n
+
+    counts = np.arange(33, dtype=np.int32)[:, None] + np.int32([0, 7])
+    expected = jax.jit(step)(None, (None, counts - 1))[0]
+
+    @jax.jit
+    def record(carry):
+        kernel = Kernel(step, streams.root_cipher(KEY), carry, on_cpu=False)
+        return kernel.record(streams.first_counter(jnp.arange(2)), carry, 32)[1]
+
+    for found, rows in zip(
+        record((tuple(x[0] for x in expected), counts[0])), expected, strict=True
+    ):
+        np.testing.assert_array_equal(found, rows[1:], strict=True)
+
+
 @pytest.mark.parametrize("name", ["log", "log1p", "sqrt", "rsqrt"])
 def test_inline_logarithms_and_roots_are_accurate(x64, name):
     rng = np.random.default_rng(0)

@@ -1,5 +1,6 @@
 """Runs a rewritten step on an accelerator, where the cost is in launches and in asking the host."""
 
+from collections.abc import Sequence
 from typing import Any, final
 
 import jax
@@ -9,11 +10,12 @@ from jaxtyping import Array, Int, PyTree
 
 from ..._core.counts import Count
 from .batching import Carry
+from .packing import Packing
 from .rewritten import Rewritten
 
 # XLA fuses steps that are written out, up to about this many operations in all. Past eight steps
 # it gains only on the smallest, and on others takes up to a minute to find that out.
-_OPERATIONS, _USUAL_STEPS = 1500, 8
+_OPERATIONS, _USUAL_STEPS, _MOST_STEPS = 1500, 8, 32
 _STEPS_BY_OPERATIONS = {36: 32, 64: 16}
 # Reading a table costs a turn two more launches, so such a step is allowed more.
 _STEPS_WITH_READS = {48: 32, 64: 16}
@@ -53,21 +55,28 @@ class Accelerated(Rewritten):
             with _named(together):
                 return super().record(counter, carry, length)
         step, head = self._stepper(self._draw(counter, length)), self._columns.head()
+        packing, kept = Packing(head.examples(), together, len(counter.low)), len(head.examples())
+        # Two short kernels share the launches that store their rows and count the turn.
+        kernels = 2 if together < _MOST_STEPS and length % (4 * together) == 0 else 1
 
-        def turn(carry: Carry, number: Array) -> tuple[Carry, list[Array]]:
-            rows = []
-            for at in range(together):
-                carry = step(number * together + at, carry)
-                rows.append(carry.columns[: len(head.examples())])
-            # Else the kernels that store the rows would each take the steps again.
-            carry, rows = lax.optimization_barrier((carry, rows))
-            return carry, [jnp.stack(column) for column in zip(*rows, strict=True)]
+        def turn(carry: Carry, number: Array) -> tuple[Carry, PyTree]:
+            words, others = [], []
+            for kernel in range(kernels):
+                rows = []
+                for at in range(kernel * together, (kernel + 1) * together):
+                    carry = step(number * (kernels * together) + at, carry)
+                    rows.append(carry.columns[:kept])
+                # Else the kernel that stores the rows would take the steps again.
+                carry, encoded = lax.optimization_barrier((carry, packing.encoded(rows)))
+                words.append(encoded[0])
+                others.append(encoded[1])
+            return carry, (_stacked(words), [_stacked(x) for x in zip(*others, strict=True)])
 
-        numbers = jnp.arange(length // together, dtype=jnp.int32)
+        numbers = jnp.arange(length // (kernels * together), dtype=jnp.int32)
         first = self._begin(carry)
-        with _named(together):
+        with _named(kernels * together):
             last, history = lax.scan(turn, first, numbers)
-        history = [lax.collapse(x, 0, 2) for x in history]
+        history = packing.decoded(*jax.tree.map(lambda x: lax.collapse(x, 0, 2), history))
         return self._columns.join(self._settled(last)), head.join(history)
 
     def _together(self, length: int, has_spares: bool = False) -> int:
@@ -93,6 +102,13 @@ class Accelerated(Rewritten):
         ]
         pending = [x if at % 2 else jnp.where(is_spare, -1, x) for at, x in enumerate(new.pending)]
         return Carry(columns, pending)
+
+
+def _stacked(groups: Sequence[list[Array]]) -> Array | None:
+    """With axes (groups, rows, ...), by one concatenation."""
+    if not (rows := [x for group in groups for x in group]):
+        return None
+    return jnp.stack(rows).reshape(len(groups), -1, *rows[0].shape)
 
 
 def _named(steps: int) -> Any:

@@ -53,6 +53,7 @@ class Walker(NamedTuple):
     reading: Int[Array, ""] | None  # The number of the next one.
     due: Float[Array, ""] | None  # Its time, which is slow to look up for each use.
     clock: Totals | None
+    steps: Int[Array, ""] | None  # A cheaper clock, for discrete time.
     spent: Float[Array, ""] | None  # Of this stay, by the last reading.
     pending: tuple[Bool[Array, ""], Draw] | None  # A step that a reading has interrupted.
     weight: Totals | None
@@ -119,12 +120,11 @@ class Paths(Job):
         )
         reads, time = is_still, jnp.where(is_still, 0, draw.stay)
         is_last = True
-        if question.times is not None and walker.clock is not None:
-            due = question.times.ascending[0] if walker.due is None else walker.due
-            gap = due - walker.clock.rounded
-            gap = gap if walker.clock.lost is None else gap - walker.clock.lost
+        if question.times is not None:
             left = draw.stay if walker.spent is None else draw.stay - walker.spent
-            reads |= ~(left <= (gap + slack(model) * due if slack(model) else gap))
+            due = question.times.ascending[0] if walker.due is None else walker.due
+            gap, is_due = self._until(jnp.asarray(due, float), walker, left)
+            reads |= is_due
             time = jnp.where(reads, jnp.maximum(gap, 0), left)
             is_last = walker.reading is None or walker.reading == question.num_readings - 1
         elif walker.weight is not None and walker.floor is not None:
@@ -136,6 +136,16 @@ class Paths(Job):
             restart_key = jax.random.fold_in(key, _RESTART_BRANCH)
             restart = events.choose_in_row(restart_key, chances[None], restart)
         return Move(draw, ~reads, reads, reads & is_last, is_still, time, restart)
+
+    def _until(self, due: Array, walker: Walker, left: Array) -> tuple[Array, Array]:
+        """The time to a reading, and whether it falls in the stay, of which so much is `left`."""
+        if walker.clock is None:
+            gap = due - jnp.asarray(walker.steps, float)
+            is_due = due.astype(jnp.int32) <= walker.steps
+            return gap if walker.spent is None else gap - walker.spent, is_due
+        gap, late = due - walker.clock.rounded, slack(self.question.model)
+        gap = gap if walker.clock.lost is None else gap - walker.clock.lost
+        return gap, ~(left <= (gap + late * due if late else gap))
 
     def earnings(self, state: State, move: Move) -> tuple[Float[Array, " columns"], Array]:
         """Those of the step, or what the state reads; and the share of weight that is lost."""
@@ -162,7 +172,7 @@ class Paths(Job):
     def booked(self, walker: Walker, move: Move) -> tuple[Walker, Float[Array, " columns"]]:
         """The path after the move, and what a reading would show."""
         seen, drop = self.earnings(walker.state, move)
-        _, reading, due, clock, spent, pending, weight, floor, earned = walker
+        _, reading, due, clock, steps, spent, pending, weight, floor, earned = walker
         if weight is not None and floor is not None:
             after = _plus(weight, -drop * weight.rounded)
             after = after._replace(rounded=jnp.maximum(after.rounded, floor.weight))
@@ -170,14 +180,19 @@ class Paths(Job):
         if earned is not None:
             earned = _plus(earned, seen)
             seen = earned.rounded
-        if reading is not None and due is not None and self.question.times is not None:
-            later = _entry(jnp.roll(self.question.times.ascending, -1), reading)
+        if reading is not None and due is not None and (times := self.question.times) is not None:
+            # On a GPU, steps that look up a table are not fused.
+            if times.spacing is None:
+                later = _entry(jnp.roll(times.ascending, -1), reading)
+            else:
+                later = due + times.spacing
             reading, due = reading + move.reads, jnp.where(move.reads, later, due)
         following = Walker(
             state=states.select(move.moves, move.draw.following, walker.state),
             reading=reading,
             due=due,
             clock=None if clock is None else _plus(clock, move.time),
+            steps=None if steps is None else steps + move.moves,
             spent=None if spent is None else jnp.where(move.moves, 0, spent + move.time),
             pending=None if pending is None else (~move.moves, move.draw),
             weight=weight,
@@ -230,8 +245,10 @@ class Paths(Job):
         question, zero = self.question, jnp.zeros(())
         state = jax.tree.map(lambda x: _entry(x, start), question.starts.states)
         is_timed = question.times is not None
+        has_stays = chain.defines(question.model, "holding_time")
         # An exponential stay can be drawn again after a reading, if the step makes no use of it.
         remembers = is_timed and not isinstance(question.model, CTMC)
+        remembers &= has_stays or question.cumulative
         is_pending = remembers and self._samples_stays
         nothing = jnp.zeros(question.amounts.results.shape)
         reading = due = None
@@ -241,7 +258,8 @@ class Paths(Job):
             state=state,
             reading=reading,
             due=due,
-            clock=_total(zero) if is_timed else None,
+            clock=_total(zero) if is_timed and has_stays else None,
+            steps=jnp.int32(0) if is_timed and not has_stays else None,
             spent=zero if remembers else None,
             pending=(jnp.asarray(False), Draw(state, None, zero)) if is_pending else None,
             weight=None if question.rate is None else _total(jnp.ones(())),

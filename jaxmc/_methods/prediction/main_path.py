@@ -60,7 +60,7 @@ class MainPath(Job):
 
     def advance(self, key: PRNGKeyArray, carry: _Position) -> tuple[_Position, PyTree, Array]:
         question, state, left = self.question, carry.state, carry.left
-        counts = carry.in_cycle & (left > 0) & (left <= carry.quota)
+        counts = carry.in_cycle & (left > 0) & (not self.delayed or left <= carry.quota)
         is_visit = counts & jnp.any(question.matches(state))
         following = question.step(key, state)
         if self.ends_cycle is None:

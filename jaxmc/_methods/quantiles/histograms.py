@@ -66,7 +66,7 @@ class Grid(NamedTuple):
     def inverse(self, histogram: Array, shares: Array, upward: Array | None = None) -> Array:
         """Approximate quantiles. A bin that holds an atom gives its outer edge."""
         weights, bins = histogram.astype(float), len(histogram)
-        number, before = find(weights, jnp.clip(shares, 1e-30, 1) * weights.sum())
+        number, before = find(histogram, jnp.clip(shares, 1e-30, 1) * weights.sum())
         inside = jnp.clip((shares * weights.sum() - before) / weights[number], 0, 1)
         low, high = self.bracket(number, bins)
         if upward is None:
@@ -139,10 +139,13 @@ def even_bin(x: Array, low: Array, high: Array, bins: int) -> Int[Array, "..."]:
 
 def find(weights: Real[Array, " bins"], rank: Array) -> tuple[Int[Array, "..."], Array]:
     """The first occupied bin at which the running weight reaches `rank`, and the weight before."""
-    running, occupied = jnp.cumsum(weights, dtype=weights.dtype), weights > 0
-    # Weights in floating point may round the rank past either end, or into an empty bin.
-    running = lax.cummax(jnp.where(occupied, running, 0))
-    rank = jnp.clip(rank, running[jnp.argmax(occupied)], running[-1])
+    running, least = jnp.cumsum(weights, dtype=weights.dtype), 1
+    if jnp.issubdtype(weights.dtype, jnp.floating):
+        # Rounding may take the rank past either end, or into an empty bin.
+        running = lax.cummax(jnp.where(weights > 0, running, 0))
+        least = running[jnp.argmax(weights > 0)]
+    running = running.astype(rank.dtype)
+    rank = jnp.minimum(jnp.maximum(rank, least), running[-1])
     # On an accelerator, a bisection is a loop with several launches.
     method = "compare_all" if IN_ORDER.value else "scan"
     number = jnp.searchsorted(running, rank, method=method).astype(jnp.int32)

@@ -65,7 +65,10 @@ def run_rounds(
     count, ordered = len(plan.lengths), plan.policy != "one_bound"
 
     def run_round(rounds: Rounds) -> Rounds:
-        chosen, is_real = _choose(rounds.intervals, plan)
+        chosen, is_real = jnp.arange(count), rounds.intervals.is_due
+        # On a CPU, putting the due ones first also lets whole chunks rest.
+        if plan.workers < count or placement.on_cpu:
+            chosen, is_real = _choose(rounds.intervals, plan)
         own, offsets = jax.tree.map(lambda x: x[chosen], (rounds.intervals, plan.offsets))
         resumes, corrects = ordered & (own.coupling >= 0), (not ordered) & (own.runs > 0)
         steps = jnp.where(is_real, jnp.where(resumes, own.coupling, plan.lengths[chosen]), 0)

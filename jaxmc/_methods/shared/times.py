@@ -22,6 +22,7 @@ class Times(NamedTuple):
 
     ascending: Float[Any, " times"]
     places: Int[Any, "..."]  # Of the user's times among those, and shaped as they were.
+    spacing: Float[Any, ""] | None  # If adding it leads from each time to the next exactly.
 
     @staticmethod
     def of(name: str, given: Any) -> "Times":
@@ -45,7 +46,15 @@ class Times(NamedTuple):
                 f"For the long run, {advice}."
             )
         order = xp.argsort(flat)
-        return Times(flat[order], xp.argsort(order).reshape(times.shape))
+        spacing = None if xp is jnp else _spacing(flat[order])
+        return Times(flat[order], xp.argsort(order).reshape(times.shape), spacing)
+
+
+def _spacing(times: np.ndarray) -> np.ndarray | None:
+    gaps = np.unique(np.diff(times))
+    with np.errstate(over="ignore"):
+        is_exact = all(np.array_equal(x, x.astype(np.float32)) for x in (times, gaps))
+    return np.asarray(gaps[0]) if len(gaps) == 1 and is_exact else None
 
 
 def _held(name: str, times: Array) -> Array:
