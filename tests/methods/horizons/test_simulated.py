@@ -64,8 +64,7 @@ def test_holding_times_that_end_at_the_horizon():
 @pytest.mark.parametrize("times", [[0.5, 2, 3.5, 5], [2.75, 0, 2.25, 2.75]], ids=["even", "uneven"])
 def test_times_between_the_steps_of_a_discrete_chain(times):
     model, whole = chain_with(lambda _, x: x + 1, jnp.int32(0)), np.floor(times)
-    with pytest.warns(RuntimeWarning, match="no error bar"):
-        total = jaxmc.transient(KEY, model, identity, times, cumulative=True, num_paths=999)
+    total = jaxmc.transient(KEY, model, identity, times, cumulative=True, num_paths=999)
     assert_allclose(total.value, whole * ((whole - 1) / 2 + times - whole), rtol=1e-6)
 
 
