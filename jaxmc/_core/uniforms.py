@@ -55,14 +55,17 @@ def to_uniform(centred: Float32[Array, "..."]) -> Float32[Array, "..."]:
 
 
 def to_normal(centred: Float32[Array, "..."]) -> Float32[Array, "..."]:
-    """1 - p times a polynomial in w = -log(p (2 - p)), or in 1 / sqrt(w) for the tails."""
+    """The normal quantile of `to_uniform(centred)`, so two draws from one key pair up as in JAX.
+
+    It is 1 - p times a polynomial in w = -log(p (2 - p)), or in 1 / sqrt(w) for the tails.
+    """
     p = 2 * jnp.abs(centred)
     w = -jnp.log(p * (2 - p))
     is_central, inverse_root, series = w < 5, lax.rsqrt(jnp.maximum(w, 5)), 0
     t = jnp.where(is_central, 0.4 * w - 1, 6.5 * inverse_root - 1.92)
     for central, tail in _normal_series()[::-1].astype(np.float32):
         series = series * t + jnp.where(is_central, central, tail)
-    return jnp.sign(centred) * (1 - p) * jnp.where(is_central, 1, w * inverse_root) * series
+    return jnp.sign(centred) * (p - 1) * jnp.where(is_central, 1, w * inverse_root) * series
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from tests.support import KEY, chain_with
 def test_normals_and_uniforms_are_their_quantiles_down_to_1e_19():
     chances = np.geomspace(1e-19, 0.49, 2000, dtype=np.float32)
     normals = jax.jit(uniforms.to_normal)(np.stack([chances, -chances]))
-    exact = stats.norm.isf(chances.astype(float))
+    exact = stats.norm.ppf(chances.astype(float))
     np.testing.assert_allclose(normals, [exact, -exact], rtol=3e-6, atol=3e-7)
     np.testing.assert_array_equal(uniforms.to_uniform(chances), chances)
 
@@ -46,5 +46,5 @@ def test_a_step_reaches_the_far_tails(monkeypatch, side):
         return jnp.stack([-jnp.log(1 - u), *draws])
 
     drawn = jaxmc.simulate(KEY, chain_with(step, jnp.zeros(4)), 1).states[1]
-    exact = [40 * np.log(2), 40 * np.log(2), stats.norm.isf(2.0**-40), 2**20]
+    exact = [40 * np.log(2), 40 * np.log(2), stats.norm.ppf(2.0**-40), 2**20]
     np.testing.assert_allclose(drawn, exact, rtol=1e-5)
