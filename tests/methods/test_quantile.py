@@ -57,6 +57,11 @@ def test_the_result_is_the_exact_order_statistic(method, warms, seed, steps, war
     chains = np.asarray(tape.rows)[starts[:, None] + warmup + np.arange(steps)]
     if method == "pooled":
         np.testing.assert_array_equal(estimate.value, ranked(np.concatenate(chains), LEVELS))
+        stored = jaxmc.stats.pooled_quantile(chains, LEVELS, num_batches=1).stderr
+        has_width = (stored > 0) & np.isfinite(stored)
+        widening = np.asarray(estimate.stderr)[has_width] / stored[has_width]
+        assert widening.min() > 0.7
+        assert np.median(widening) < 1.2
     else:
         own = np.array([ranked(chain, LEVELS) for chain in chains])
         assert np.all(np.abs(estimate.value - own.mean(0)) <= 1e-6 * np.abs(own).max(0))

@@ -38,6 +38,7 @@ from ..shared.room import with_room
 from ..stopping.chains import LongChains
 from ..stopping.driver import drive, no_estimate
 from ..stopping.goal import optional_goal
+from . import ladder
 from .replay import Replay, count_type
 from .rounds import Reruns
 from .selection import Bounds, Survey, select
@@ -285,15 +286,12 @@ def _errors(bounds: Bounds, survey: Survey, levels: Array, count: Array) -> Arra
     """The law of each pooled quantile's error, with axes (components, levels, points)."""
     totals = survey.tally.totals.ravel().astype(float)
 
-    def one(grid: Any, histogram: Array, value: Array, shares: Any, by_batch: Any) -> Array:
-        def inverse(wanted: Array) -> Array:
-            own = (wanted > shares[0][:, None]) & (wanted <= shares[1][:, None])
-            nearby = grid.inverse(histogram, wanted, wanted > levels[:, None])
-            return jnp.where(own, value[:, None], nearby)
+    def one(ladders: Array, value: Array, by_batch: Any) -> Array:
+        def inverse(shares: Array) -> Array:
+            return jax.vmap(ladder.read)(ladders, value, shares - levels[:, None])
 
         under, up_to = (jax.lax.collapse(x, 0, 2).astype(float) for x in by_batch)
         return inverted_errors(value, levels, under, up_to, totals, count, inverse)
 
-    histograms, values = survey.histograms[:, 0], bounds.low[:, 0]
-    shares, by_batch = [x[:, 0] for x in bounds.shares], (bounds.under, bounds.up_to)
-    return jax.vmap(one, (0, 0, 0, 0, 2))(survey.grid, histograms, values, shares, by_batch)
+    ladders, values = jax.tree.map(lambda x: x[:, 0], (bounds.ladders, bounds.low))
+    return jax.vmap(one, (0, 0, 2))(ladders, values, (bounds.under, bounds.up_to))

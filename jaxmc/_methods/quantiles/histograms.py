@@ -98,14 +98,14 @@ class Fine(NamedTuple):
         weights = self.weights.sum(0, self.weights.dtype, keepdims=True)
         return Fine(weights, self.least.min(0, keepdims=True), self.most.max(0, keepdims=True))
 
-    def narrow(self, rank: Array) -> tuple[Array, Array, Array, Array]:
-        """For one row: tighter bounds on the value at `rank`, and the weight before and in them."""
+    def narrow(self, rank: Array) -> tuple[Array, Array, Array]:
+        """For one row: tighter bounds on the value at `rank`, and the weight in its bin."""
         number, before = find(self.weights, rank)
         low, high, weight = self.least[number], self.most[number], self.weights[number]
         if jnp.issubdtype(weight.dtype, jnp.integer):
             is_first, is_last = rank == before + 1, rank == before + weight
             low, high = jnp.where(is_last, high, low), jnp.where(is_first, low, high)
-        return low, high, before, weight
+        return low, high, weight
 
 
 @final

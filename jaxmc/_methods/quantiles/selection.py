@@ -5,13 +5,14 @@ wanted rank, until one value is left. Two passes nearly always do.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree, Real
+from jaxtyping import Array, Bool, Float, Int, PyTree, Real
 
 from ..._core.counts import Count
 from ..._core.status import Status, first_failure, flag
@@ -19,12 +20,15 @@ from ..._engine.jobs import Tally
 from ..._engine.marks import for_marked, pack
 from ..._engine.sums import Totals, scatter_add
 from .histograms import Binning, Fine, Grid, even_bin, find
+from .ladder import first_ladder, refined
 from .replay import Outputs, Replay, count_type
 
 # Each pass narrows the bounds at least 256-fold, which gets through any float64.
 _MAX_PASSES = 300
 _PILOT_OUTPUTS = 2**14
 _WIDTH = 256
+# The most weight that may lie beside a value in its last bounds, as a share of its tail.
+_BESIDE = 1 / 8
 
 
 class Bounds(NamedTuple):
@@ -32,11 +36,11 @@ class Bounds(NamedTuple):
 
     low: Float[Array, "k pools levels"]
     high: Float[Array, "k pools levels"]
-    # The share of the weight below the bounds, and up to their end: equation (2).
-    shares: tuple[Float[Array, "k pools levels"], Float[Array, "k pools levels"]]
-    # For each batch: the weight below the bounds before these, and up to their end.
+    # For each batch: the weight below the bounds before these, and up to their end: equation (2).
     under: Real[Array, "chains batches k levels"]
     up_to: Real[Array, "chains batches k levels"]
+    is_loose: Bool[Array, ""]  # Those bounds held too much else to stand for the value.
+    ladders: Float[Array, "k 1 levels rungs"] | None  # If pooled.
     passes: Int[Array, ""]
 
 
@@ -64,23 +68,40 @@ def select(
     is_empty = flag(jnp.any(mass == 0), Status.TOO_FEW_OBSERVATIONS)
     status = first_failure(survey.tally.failure()[0], is_empty)
 
-    def refine(bounds: Bounds) -> Bounds:
-        fine, (under, up_to) = _look_inside(replay, bounds, fine_bins, dtype)
+    tails, ladders = jnp.minimum(levels, 1 - levels)[None, None], None
+    if replay.pooled:
+        ladders = jax.vmap(jax.vmap(first_ladder, (None, None, 0)), (0, 0, None))(
+            survey.grid, survey.histograms[:, 0], levels
+        )[:, None]
+
+    def refine(was: Bounds) -> Bounds:
+        fine, (under, up_to) = _look_inside(replay, was, fine_bins, dtype)
         below = under.sum(1, dtype)
         below = jnp.moveaxis(below.sum(0, dtype, keepdims=True) if replay.pooled else below, 0, 1)
-        low, high, before, weight = jax.vmap(jax.vmap(jax.vmap(Fine.narrow)))(fine, wanted - below)
-        start, end = ((below + before + x).astype(float) / mass for x in (0, weight))
-        return Bounds(low, high, (start, end), under, up_to, bounds.passes + 1)
+        low, high, weight = _each(Fine.narrow)(fine, wanted - below)
+        bounds = Bounds(low, high, under, up_to, was.is_loose, was.ladders, was.passes + 1)
+        if bounds.ladders is not None:
+            masses = jnp.broadcast_to(mass, wanted.shape)
+            beside = (fine.weights.sum(-1, dtype) - weight).astype(float) / masses.astype(float)
+            is_loose = jnp.any((beside > _BESIDE * tails) & (was.low < was.high))
+            ladders = _each(refined)(bounds.ladders, fine, wanted - below, masses)
+            bounds = bounds._replace(is_loose=is_loose, ladders=ladders)
+        return bounds
 
     def is_open(bounds: Bounds) -> Array:
         can_go_on = (status == Status.OK) & (bounds.passes < _MAX_PASSES)
-        return can_go_on & jnp.any(bounds.low < bounds.high)
+        return can_go_on & (bounds.is_loose | jnp.any(bounds.low < bounds.high))
 
     blank = jnp.zeros((*survey.tally.totals.shape, len(centres), len(levels)), dtype)
-    first = Bounds(low, high, (low, low), blank, blank, passes=jnp.int32(1))
+    first = Bounds(low, high, blank, blank, jnp.asarray(False), ladders, passes=jnp.int32(1))
     last = lax.while_loop(is_open, refine, first)
     unmet = flag(jnp.any(last.low != last.high), Status.NOT_CONVERGED)
     return last, survey, first_failure(status, unmet)
+
+
+def _each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For each component, pool and level."""
+    return jax.vmap(jax.vmap(jax.vmap(function)))
 
 
 def _survey(replay: Replay, centres: Array, bins: int, dtype: jnp.dtype) -> Survey:
