@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc import SimulationError, choose_num_paths, models, predict, predict_long_run, simulate
+from jaxmc import (
+    SimulationError,
+    Status,
+    choose_num_paths,
+    models,
+    predict,
+    predict_long_run,
+    simulate,
+)
+from jaxmc._engine.deadline import OutOfTime
 from tests.support import KEY, Queue, Ring, assert_agrees, chain_with, coverage, identity, over_keys
 
 
@@ -200,3 +209,16 @@ def test_the_pilot_refuses_a_queue_that_is_known_to_be_unstable():
     queue = models.GGc(models.Exponential(2.0), models.Exponential(1.0))
     with pytest.raises(ValueError, match="The load at station 0 is 2"):
         choose_num_paths(KEY, queue, queue.jobs(), 0, horizon=1.0, num_cycles=100)
+
+
+def test_a_budget_that_ends_before_the_first_round_gives_nan(monkeypatch):
+    def late(*_, **__):
+        raise OutOfTime
+
+    monkeypatch.setattr("jaxmc._methods.prediction.estimator.call_compiled", late)
+    options = {"horizon": [1, 2, 3], "target": lambda x: {"many": jnp.full(4, x)}}
+    with pytest.warns(RuntimeWarning, match="ran out before there was an estimate"):
+        estimate = predict(KEY, Queue(0.4), tens, [0, 1], max_seconds=1, **options)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    np.testing.assert_array_equal(estimate.value["many"], np.full((2, 3, 4), np.nan))
+    assert estimate.value["many"].shape == (2, 3, 4)

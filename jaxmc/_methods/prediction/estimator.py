@@ -109,8 +109,8 @@ def predict(
         try:
             return drive(key, rounds, goal, placement, evidence.objection)
         except OutOfTime:
-            results = jax.eval_shape(lambda: _predict(placement, key=key, job=job)[0].value)
-            return no_estimate(results)
+            axes, results = question.axes.observed + question.axes.horizons, question.target.results
+            return no_estimate(jax.tree.map(lambda x: np.empty(axes + x.shape), results))
     return checked_forecast(*call_compiled(_predict, placement, key=key, job=job), job)
 
 
