@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 from ..._core import chain, states
 from ..._core.chain import Chain
 from ..._core.checks import check_count, is_traced
+from ..._core.comparisons import check_comparisons
 from ..._core.types import State
 from ..._engine.functions import TracedFunction
 from ..shared.rewards import as_floats, check_function, flatten
@@ -82,7 +83,13 @@ def ask(
     like, target = chain.start_state(model, None), observe if target is None else target
     check_function("observe", observe, ("state",))
     check_function("target", target, ("state",))
-    seen = TracedFunction(observe, like, sources=[observe])
+
+    def checked(name: str, function: Any, state: State) -> PyTree:
+        result = function(state)
+        check_comparisons(name, function, state)
+        return result
+
+    seen = TracedFunction(lambda x: checked("observe", observe, x), like, sources=[observe])
     values, several = _observed_values(observed, seen.results)
     is_timed = chain.defines(model, "holding_time")
     horizons = _horizons(horizon, is_timed, 2 ** step_bits(num_lanes) // 2)
@@ -90,7 +97,9 @@ def ask(
         model=model,
         observe=seen,
         observed=values,
-        target=TracedFunction(lambda x: as_floats("target", target(x)), like, sources=[target]),
+        target=TracedFunction(
+            lambda x: as_floats("target", checked("target", target, x)), like, sources=[target]
+        ),
         horizons=horizons.ravel(),
         num_paths=np.int32(check_count("num_paths", num_paths, maximum=_MAX_PATHS)),
         reach=0 if is_timed else int(horizons.max()),

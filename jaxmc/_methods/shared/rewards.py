@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._core.checks import namespace
+from ..._core.comparisons import check_comparisons
 from ..._core.purity import traced
 from ..._core.types import Reward, State
 from ..._engine.functions import TracedFunction
@@ -178,7 +179,7 @@ def _makes_reward(function: Any) -> bool:
 def _call(name: str, function: Any, states: tuple[State, ...]) -> PyTree:
     try:
         with traced(f"The {name}"):
-            return function(*states)
+            result = function(*states)
     except (AttributeError, TypeError) as error:
         if (fields := getattr(states[0], "_fields", None)) and error.__cause__ is None:
             error.add_note(
@@ -187,6 +188,9 @@ def _call(name: str, function: Any, states: tuple[State, ...]) -> PyTree:
                 "discrete, and inside Delays the model's is the field state."
             )
         raise
+    for source in filter(callable, sources_of(function)):
+        check_comparisons(f"The {name}", source, *states)
+    return result
 
 
 def has_transitions(reward: Reward) -> bool:
@@ -276,6 +280,7 @@ def trace_predicate(name: str, predicate: Any, hint: str = "", **examples: State
                 f"{name} must return one boolean, not {result.dtype} of shape "
                 f"{result.shape}. Use a comparison, and jnp.all for a vector."
             )
+        check_comparisons(name, predicate, *states)
         return result
 
     return TracedFunction(test, *examples.values(), sources=[predicate])
