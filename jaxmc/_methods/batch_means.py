@@ -110,7 +110,9 @@ def batch_means(
     )
     estimate = checked(estimate, model, state, {Status.DRIFTING: _DRIFTING})
     if not is_transformed():
-        Evidence(model, state).warn(estimate.num_steps)
+        evidence = Evidence(model, state)
+        evidence.warn(estimate.num_steps)
+        evidence.warn_if_absorbed(estimate.stderr, batches, None if start is None else walk.starts)
         if why := _doubt(estimate.diagnostics, totals, chains, steps):
             warn(why)
     return estimate

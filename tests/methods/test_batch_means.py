@@ -71,6 +71,13 @@ def test_an_absorbed_chain_averages_its_last_state():
     assert batch_means(KEY, model, rewards, num_steps=1000).value == (1, 0)
 
 
+def test_an_absorbed_chain_warns_if_its_start_leads_to_another_end():
+    model = models.FiniteCTMC([[-2, 1, 1, 0], [0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 1, -1]])
+    with pytest.warns(RuntimeWarning, match="can also be trapped at state [12]"):
+        batch_means(KEY, model, identity, num_steps=1000)
+    assert batch_means(KEY, model, identity, num_steps=1000, start=3).value == 2
+
+
 def test_short_batches_draw_a_warning():
     with pytest.warns(RuntimeWarning, match="Raise num_steps"):
         batch_means(KEY, models.AR1(0.99), identity, num_steps=80, num_chains=50, num_batches=8)

@@ -185,7 +185,10 @@ def predict_long_run(
         blocks=Blocks(Count.of(chains.steps), chains.batches),
         rows=longest_block(chains, block_rows(chains.number)),
     )
-    return checked_forecast(estimate, state, job)
+    estimate = checked_forecast(estimate, state, job)
+    given = None if start is None else starts
+    Evidence(model, state).warn_if_absorbed(estimate.stderr, chains.batches, given)
+    return estimate
 
 
 def _least(num_lanes: Any, placement: Placement) -> int:

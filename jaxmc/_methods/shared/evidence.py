@@ -1,5 +1,6 @@
 """What a model's `transitions` show of the parts of its chain that a run has not seen."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Hashable
@@ -12,12 +13,15 @@ from jaxtyping import Array
 from ..._core import chain, states
 from ..._core.chain import Chain, EventChain
 from ..._core.checks import is_key, is_traced, is_transformed
-from ..._core.status import warn
+from ..._core.status import SimulationError, warn
 from ..._core.types import State
 from ..._engine.arguments import Call
 from ..._engine.compile import on_host
 from ..._engine.kernel.control import is_harmless
 from ..._linalg.coding import decode, encode_stacked
+from ..._linalg.edges import closed_classes
+from ..._linalg.explore import Explorer
+from ..._linalg.listable import known_start
 from .averaging import first_state
 
 _BATCH, _BATCH_CELLS, _MOST_PARAMETERS = 128, 2**17, 2**16
@@ -26,11 +30,14 @@ _ENOUGH, _COMMON = 30, 1e-4
 # A slow event matters little if another, this many times faster, undoes it.
 _SOON = 1000
 _WALK, _MOST_DESCENTS = 64, 64
+# The states listed in search of a second trap: at first, and if the chain seems finite.
+_NEAR, _FAR = 10_000, 500_000
 _STRIDES = 4 ** np.arange(11)
 # What is known of a kind of model, whatever the size of its parameters.
 _EVENTS: dict[Hashable, int] = {}
 _WITHOUT_TRAP: set[Hashable] = set()
 _MOST_KINDS = 256
+_FAR_OFF = "The interval may be far off: {}. steady_state may be able to solve it."
 
 
 class _Table(NamedTuple):
@@ -88,7 +95,41 @@ class Evidence:
 
     def warn(self, steps: Any) -> None:
         if self._batch and (why := self.objection(max(float(steps), 1))):
-            warn(f"The interval may be far off: {why}. steady_state may be able to solve it.")
+            warn(_FAR_OFF.format(why))
+
+    def warn_if_absorbed(self, stderr: Any, batches: int, starts: State | None) -> None:
+        """For chains of so many batches each, from stacked starts or else the model's own."""
+        if not self._batch or is_traced((self.state, stderr)):
+            return
+        # If each chain is one batch and they differ, the error bar counts where they end.
+        is_counted = batches == 1 and any(map(np.any, jax.device_get(jax.tree.leaves(stderr))))
+        if not is_counted and (why := self._other_end(starts)):
+            warn(_FAR_OFF.format(why))
+
+    def _other_end(self, starts: State | None) -> str:
+        """If the run has been absorbed, another closed class that it could have ended in."""
+        if self._table(self._row(self.state)[None]).weights.any():
+            return ""
+        # Some states cannot be listed, and a fault that the run did not meet need not stop it.
+        with contextlib.suppress(TypeError, ValueError, SimulationError):
+            model, first = known_start(self._model._for_listing(), None, "A search")  # pyright: ignore[reportAttributeAccessIssue]
+            starts = first.states if starts is None else jax.device_get(starts)
+            explorer, here = Explorer(model, starts), self._row(self.state)
+            asked = self._kind, here.tobytes(), encode_stacked(starts).tobytes()
+            for cap in (_NEAR, _FAR):
+                is_whole, graph = explorer.exhaust(cap), explorer.graph(explorer.expanded)
+                for members in closed_classes(graph.edges):
+                    if (graph.rows[members[0]] != here).any():
+                        other = states.describe(explorer.states(graph.numbers[members[0]]))
+                        return (
+                            f"a chain was absorbed at state {states.describe(self.state)}, but "
+                            f"one can also be trapped at state {other}, so where it ends is chance"
+                        )
+                last = explorer.states(explorer.expanded[-1])
+                if cap == _NEAR and (is_whole or asked in _WITHOUT_TRAP or self.is_unbounded(last)):
+                    return ""
+            _WITHOUT_TRAP.add(asked)
+        return ""
 
     @functools.cached_property
     def trap(self) -> State | None:
