@@ -3,12 +3,15 @@
 import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .._core import chain, states
@@ -89,11 +92,11 @@ class Explorer:
         self._batch = min(_BATCH, max(_MAX_BATCH_CELLS // (self.num_events * self.width), 1))
         self._is_x64 = jnp.result_type(float) == jnp.float64
         self._dtype = np.result_type(np.int32, *(x.dtype for x in jax.tree.leaves(like)))
-        self._events = self._trace(model)
+        self._events = self._trace(model, in_float64 and self._is_x64)
         if in_float64 and not self._is_x64:
             # Code that fixes its own dtypes may not run in float64.
             with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
-                self._events, self._is_x64 = self._trace(in_full(model)), True
+                self._events, self._is_x64 = self._trace(in_full(model), True), True
 
         self._numbering = Numbering(self._dtype, self.width)
         self._parents, self._admitted = Column(np.int32), Column(bool)
@@ -178,11 +181,15 @@ class Explorer:
             self._paces.values[inner],
         )
 
-    def _trace(self, model: EventChain) -> TracedFunction:
+    def _trace(self, model: EventChain, in_float64: bool) -> TracedFunction:
         """Tracing it here finds the parameters that the model closes over."""
         row = jax.ShapeDtypeStruct((self.width,), jax.dtypes.canonicalize_dtype(self._dtype))
         events = functools.partial(_events, model, self.like, self._admits)
-        return concrete(TracedFunction(events, row, sources=[type(model)]), "A search")
+        traced = TracedFunction(events, row, sources=[type(model)])
+        if in_float64 and _has_float32(traced._code.jaxpr):
+            events = functools.partial(events, is_refined=True)
+            traced = TracedFunction(events, row, sources=[type(model)])
+        return concrete(traced, "A search")
 
     def _sorted(self, numbers: np.ndarray) -> np.ndarray:
         return numbers[np.lexsort(self._numbering.rows[numbers].T[::-1])]
@@ -240,18 +247,50 @@ class Explorer:
         return numbers
 
 
-def _events(model: EventChain, like: State, admits: Any, row: Array) -> _Events:
+def _events(
+    model: EventChain, like: State, admits: Any, row: Array, is_refined: bool = False
+) -> _Events:
     state = decode(row, like)
     next_states, weights = model.transitions(state)
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(structure.flatten_up_to(states.stacked(next_states, like)), leaves, strict=True)
     next_states = structure.unflatten(jnp.asarray(x).astype(y.dtype) for x, y in pairs)
     weights = jnp.asarray(weights, float)
+    pace = _pace(model, state, weights)
+    if is_refined:
+        weights = refined(weights, lambda model, x: model.transitions(x)[1], model, state)
+        pace = refined(pace, lambda model, x: _pace(model, x, weights), model, state)
     admitted = jnp.ones(len(weights), bool) if admits is None else jax.vmap(admits)(next_states)
     # A holding time that is negative shows as one of 0 does.
-    pace = jnp.nan_to_num(_pace(model, state, weights), nan=jnp.inf, posinf=jnp.inf)
+    pace = jnp.nan_to_num(pace, nan=jnp.inf, posinf=jnp.inf)
     pace = jnp.where(chain.valid_weights(model, weights), pace, jnp.nan)
     return _Events(jax.vmap(encode)(next_states).astype(row.dtype), admitted, weights, pace)
+
+
+def _has_float32(jaxpr: Any) -> bool:
+    return any(
+        any(getattr(x.aval, "dtype", None) == np.float32 for x in equation.outvars)
+        or any(map(_has_float32, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def refined(values: Array, function: Callable[..., Any], *arguments: Any) -> Array:
+    """`values`, which `function` gave, found again from 64-bit integers.
+
+    Even in 64-bit mode, JAX divides a narrower integer, or takes its root, in float32.
+    """
+
+    def widen(x: Any) -> Any:
+        return x.astype(np.int64) if eqx.is_array(x) and jnp.issubdtype(x.dtype, np.integer) else x
+
+    # Code that fixes its own dtypes may warn of wider ones, or not run with them.
+    with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+        wide = jnp.asarray(function(*jax.tree.map(widen, arguments)), float)
+        # Only rounding may change: not which events are enabled, nor an integer's wrapping.
+        is_close = (values > 0) & (wide > 0) & (abs(wide - values) <= 0.01 * values.sum())
+        return jnp.where(is_close, wide, values)
+    return values
 
 
 def _pace(model: EventChain, state: State, weights: Array) -> Array:

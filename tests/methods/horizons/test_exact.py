@@ -15,7 +15,7 @@ from jaxmc._linalg.resolvent import by_resolvent
 from jaxmc._linalg.uniformisation import Uniformised, by_powers, by_squares
 from tests.methods.horizons import models as known
 from tests.methods.horizons.models import Births, Epidemic, Slow, at, busy, calls
-from tests.support import KEY, Queue, identity, slow
+from tests.support import KEY, Queue, chain_with, identity, slow
 
 DEPARTURES = jaxmc.on_transition(lambda x, y: y < x)
 STEPS = jaxmc.on_transition(lambda x, y: 1.0)
@@ -319,3 +319,21 @@ FOUND = jaxmc.on_transition(lambda x, y: x, given=lambda x, y: y > x)
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_quotient_of_integers_is_not_rounded_to_float32(x64):
+    def moran(x):
+        meetings = x * (200 - x) / 200
+        return jnp.stack([x + 1, x - 1]), jnp.stack([0.8 * meetings, meetings])
+
+    model = chain_with(None, jnp.int32(1), base=jaxmc.CTMC, transitions=moran)
+    fixation = jaxmc.hitting_probability(KEY, model, lambda x: x == 200)
+    assert_allclose(float(fixation), (1 - 1 / 0.8) / (1 - 0.8**-200), rtol=1e-12)
+
+
+def test_a_rate_keeps_the_wrapping_of_its_integers(x64):
+    def transitions(x):
+        return jnp.stack([x + 1]), jnp.stack([(x + 250 + 10) / 3])
+
+    model = chain_with(None, jnp.uint8(0), base=jaxmc.CTMC, transitions=transitions)
+    assert_allclose(float(jaxmc.hitting_time(KEY, model, lambda x: x == 1)), 3 / 4, rtol=1e-6)
