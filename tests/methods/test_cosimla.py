@@ -192,3 +192,17 @@ def test_a_stale_truncation_is_noticed():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         cosimla(KEY, Walk(0.4, 0.6), identity, **{"truncation": 10, "num_paths": 10} | options)
+
+
+@pytest.mark.parametrize("few_states", [4096, slow(1)])
+def test_rates_that_float32_would_spoil_are_found_in_float64(monkeypatch, few_states):
+    def transitions(x):
+        fails = jnp.where(x, 1e-5, 1 - (1 - jnp.asarray(1e-6)) ** 10)
+        return jnp.stack([~x, x]), jnp.stack([fails, 1 - fails])
+
+    monkeypatch.setattr(method, "_FEW_STATES", few_states)
+    model, fails = chain_with(None, False, base=jaxmc.DTMC, transitions=transitions), 1e-5 - 45e-12
+    truncation, exact = truncate(model, lambda x: True), fails / (fails + 1e-5)
+    assert_agrees(cosimla(KEY, model, identity, truncation=truncation, num_paths=2), exact)
+    law = jaxmc.stationary_distribution(model, truncation=truncation)
+    assert law.probabilities[1] == pytest.approx(exact, rel=1e-6)

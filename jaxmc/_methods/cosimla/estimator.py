@@ -40,6 +40,7 @@ from .truncation import (
     Truncation,
     check_fit,
     evaluate,
+    precise_rates,
     regeneration_set,
     truncate,
 )
@@ -153,6 +154,7 @@ def prepare(
         "key": key,
         "reward_rate": rate,
         "truncation": truncation,
+        "precise": precise_rates(truncation, model),
         "regenerates": regenerates,
         "rounds": rounds,
         "has_pilot": pilot,
@@ -196,6 +198,7 @@ def _cosimla(
     key: PRNGKeyArray,
     reward_rate: TracedFunction,
     truncation: Truncation,
+    precise: Float[Array, "states events"] | None,
     regenerates: Bool[Array, " states"],
     rounds: Int[Array, " rounds"],
     has_pilot: bool,
@@ -203,7 +206,9 @@ def _cosimla(
     cap: Int[Array, ""],
 ) -> tuple[Estimate, PyTree, State]:
     """Outside a transformation it computes in NumPy, and compiles the excursions alone."""
-    rates, rewards, failure = computed(_inside, truncation, walk.model, reward_rate, regenerates)
+    rates, rewards, failure = computed(
+        _inside, truncation, walk.model, precise, reward_rate, regenerates
+    )
     xp, exits = namespace(rates), truncation.num_exits
     factors = Factors(truncation._layout_for(rates), rates)
     weights = xp.where(xp.arange(len(rounds)) < has_pilot, 0, rounds).astype(float)
@@ -254,10 +259,14 @@ def _cosimla(
 
 
 def _inside(
-    truncation: Truncation, model: Chain, reward_rate: TracedFunction, regenerates: Array
+    truncation: Truncation,
+    model: Chain,
+    precise: Array | None,
+    reward_rate: TracedFunction,
+    regenerates: Array,
 ) -> tuple[Float[Array, " events"], Float[Array, "states k"], Failure]:
     """The rates of the events and of the rewards, in the truncation's states."""
-    rates, next_states, status, state = evaluate(truncation, model)
+    rates, next_states, status, state = evaluate(truncation, model, precise)
     rewards = jax.vmap(lambda *x: flatten(reward_rate(*x)))(truncation.states, next_states, rates)
     status = first_failure(status, flag(~jnp.any(regenerates), Status.INVALID_TRUNCATION))
     return rates.ravel(), rewards, Failure(status, state)

@@ -1,5 +1,6 @@
 """Choosing the finite set of states on which COSIMLA does its algebra."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, final
 
@@ -11,16 +12,17 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core import chain, states
 from ..._core.chain import Chain, EventChain
-from ..._core.checks import check_count, is_traced
+from ..._core.checks import check_count, is_traced, is_transformed
+from ..._core.originals import in_full
 from ..._core.settings import standard_settings
 from ..._core.status import Status, first_failure, flag
 from ..._core.types import State
-from ..._engine.compile import eagerly
+from ..._engine.compile import eagerly, on_host
 from ..._linalg import sparse
 from ..._linalg.arrays import at_each, computed
 from ..._linalg.coding import Lookup, decode
 from ..._linalg.edges import Edges, closed_classes
-from ..._linalg.explore import Explorer, Graph, event_rates
+from ..._linalg.explore import Explorer, Graph, event_rates, refined
 from ..._linalg.layout import Layout, TooWide, arrange
 from ..._linalg.listable import check_listable, concrete, known_start, outside_jit
 from ..._linalg.long_run import mergeable
@@ -113,10 +115,33 @@ def truncate(
         )
 
 
+def precise_rates(truncation: Truncation, model: EventChain) -> Float[Any, "states events"] | None:
+    """On a direct call, the rates in float64.
+
+    In float32 one such as `1 - (1 - p) ** n` keeps few digits, which no error bar would show.
+    """
+    if is_transformed():
+        return None
+    # Code that fixes its own dtypes may not run in float64.
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        return on_host(_refined_rates, in_full(model), truncation.states)
+    return None
+
+
+def _refined_rates(model: EventChain, stacked: State) -> Float[Array, "states events"]:
+    def rates(model: EventChain, state: State) -> Array:
+        return event_rates(model, state)[1]
+
+    return jax.vmap(lambda x: refined(rates(model, x), rates, model, x))(stacked)
+
+
 def evaluate(
-    truncation: Truncation, model: Any
+    truncation: Truncation, model: Any, precise: Array | None
 ) -> tuple[Float[Array, "states events"], State, Int[Array, ""], State]:
-    """The rates and next states in the truncation, their status, and a state that shows it."""
+    """The rates and next states in the truncation, their status, and a state that shows it.
+
+    The rates take their values from `precise`, and keep their own derivatives.
+    """
     known = jax.tree.map(lambda *x: jnp.concatenate(x), truncation.states, truncation.exit_states)
 
     def at(state: State, targets: Array) -> tuple[Array, State, Array]:
@@ -130,6 +155,9 @@ def evaluate(
         return rates, next_states, status
 
     rates, next_states, statuses = jax.vmap(at)(truncation.states, truncation._targets)
+    if precise is not None:
+        moved = precise + (rates - jax.lax.stop_gradient(rates))
+        rates = jnp.where((rates > 0) & (precise > 0), moved, rates)
     worst = jnp.argmax(statuses != Status.OK)
     return rates, next_states, statuses[worst], jax.tree.map(lambda x: x[worst], truncation.states)
 

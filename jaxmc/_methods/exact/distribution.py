@@ -28,7 +28,7 @@ from ..._linalg.explore import Explorer, Graph, event_rates
 from ..._linalg.listable import check_listable, known_start, outside_jit
 from ..._linalg.long_run import LongRun, arranged_law, dense_law, long_run, solve_on
 from ...stats._ratio import align
-from ..cosimla.truncation import MAX_STATES, STALE, Truncation, check_fit, evaluate
+from ..cosimla.truncation import MAX_STATES, STALE, Truncation, check_fit, evaluate, precise_rates
 from ..shared.evidence import Evidence
 from ..shared.failures import raise_unless_ok
 from ..shared.rewards import as_fraction, map_reward, weighted_sum
@@ -210,7 +210,7 @@ def _on_truncation(model: EventChain, truncation: Truncation, start: Any) -> Dis
         )
     check_fit(truncation, model)
     rates, _, status, state = call_compiled(
-        _evaluate, Placement(None).for_lanes(1), truncation, model
+        _evaluate, Placement(None).for_lanes(1), truncation, model, precise_rates(truncation, model)
     )
     if not is_traced(status):
         raise_unless_ok(status, state, model, {Status.INVALID_TRUNCATION: STALE})
@@ -252,8 +252,8 @@ def _starts_inside(model: EventChain, truncation: Truncation, start: Any) -> Boo
     return jnp.all(jax.vmap(is_inside)(law.states) | (law.probabilities == 0))
 
 
-def _evaluate(_: Placement, truncation: Truncation, model: EventChain) -> tuple[Any, ...]:
-    return evaluate(truncation, model)
+def _evaluate(_: Placement, *arguments: Any) -> tuple[Any, ...]:
+    return evaluate(*arguments)
 
 
 def _on_traced_matrix(model: Any, start: Any) -> Distribution:
