@@ -40,14 +40,15 @@ def assert_fails(status, message, run, *arguments, **options):
 
 @pytest.mark.long_run
 def test_an_unstable_queue():
-    assert_fails(Status.CYCLE_TOO_LONG, "1,000,000 steps.*unstable", by_cycles, Queue(0.6))
+    assert_fails(
+        Status.CYCLE_TOO_LONG, "1,000,000 steps.*unstable", by_cycles, Queue(0.6), num_lanes=32
+    )
     assert_fails(Status.DRIFTING, "unstable", by_batches, Queue(0.6))
 
 
-@pytest.mark.long_run
 def test_a_start_that_is_never_revisited():
     model = models.FiniteChain([[0.1, 0.9], [0, 1]])
-    assert_fails(Status.CYCLE_TOO_LONG, "at state 1.*start=", by_cycles, model)
+    assert_fails(Status.CYCLE_TOO_LONG, "at state 1.*start=", by_cycles, model, max_cycle_steps=999)
 
 
 def test_the_cap_on_a_cycle_can_be_moved():

@@ -140,8 +140,8 @@ class Paths(Job):
     def _until(self, due: Array, walker: Walker, left: Array) -> tuple[Array, Array]:
         """The time to a reading, and whether it falls in the stay, of which so much is `left`."""
         if walker.clock is None:
-            gap = due - jnp.asarray(walker.steps, float)
-            is_due = due.astype(jnp.int32) <= walker.steps
+            steps = jnp.asarray(walker.steps)
+            gap, is_due = due - steps.astype(float), due.astype(jnp.int32) <= steps
             return gap if walker.spent is None else gap - walker.spent, is_due
         gap, late = due - walker.clock.rounded, slack(self.question.model)
         gap = gap if walker.clock.lost is None else gap - walker.clock.lost

@@ -163,6 +163,8 @@ def quantile(
     if goal is None:
         estimate = run(key, starts, chains.steps)
         evidence.warn(chains.steps * count)
+        if chains.batches > 1:
+            evidence.warn_if_absorbed(0, chains.batches, None if start is None else starts)
         return estimate
     warming = None
     if warmup is None:

@@ -17,7 +17,8 @@ _OFFSETS = np.concatenate([-_DISTANCES, _DISTANCES])
 
 
 def first_ladder(grid: Grid, histogram: Real[Array, " bins"], level: Array) -> Float[Array, " n"]:
-    return grid.inverse(histogram, level + _OFFSETS.astype(level.dtype), _OFFSETS > 0)
+    offsets = jnp.asarray(_OFFSETS, level.dtype)
+    return grid.inverse(histogram, level + offsets, offsets > 0)
 
 
 def refined(ladder: Float[Array, " n"], fine: Fine, rank: Array, mass: Array) -> Float[Array, " n"]:

@@ -46,7 +46,7 @@ class Times(NamedTuple):
                 f"For the long run, {advice}."
             )
         order = xp.argsort(flat)
-        spacing = None if xp is jnp else _spacing(flat[order])
+        spacing = None if xp is jnp else _spacing(np.sort(flat))
         return Times(flat[order], xp.argsort(order).reshape(times.shape), spacing)
 
 
