@@ -43,7 +43,10 @@ def ratio_estimate(
     ratios = jax.tree.map(_ratio, numerators, denominators)
     residuals = jax.tree.map(lambda y, t, r: y - r * t, numerators, denominators, ratios)
     value = ratios if transform is None else transform(ratios)
-    errors = None
+    errors, floor = None, jax.tree.map(rounding, value)
+    if transform is not None:
+        passed = passed_on(transform, ratios, jax.tree.map(rounding, ratios))
+        floor = jax.tree.map(jnp.hypot, floor, passed)
 
     def effect(shifts: PyTree) -> PyTree:
         """The change in the value when the ratios move by each row of `shifts`."""
@@ -57,21 +60,17 @@ def ratio_estimate(
         measure = _norm_with_neighbours if one_dependent else norm
         spread = jax.tree.map(lambda x: measure(x, groups / (groups - 1)), changes)
     elif method == "jackknife":
-        changes = effect(jax.tree.map(lambda z, t: z / (t - t.sum(0)), residuals, denominators))
-        spread = jax.tree.map(lambda x: norm(x - x.mean(0), 1 - 1 / groups), changes)
-        noise = 0 if transform is None else groups
-        value = jax.tree.map(lambda v, x: _less_bias(v, x, noise), value, changes)
+        shifts = jax.tree.map(lambda z, t: z / (t - t.sum(0)), residuals, denominators)
+        bias, spread = _jackknife(effect, shifts, groups)
+        value = jax.tree.map(jnp.subtract, value, bias)
     else:
         assert key is not None
         resample_key, rounding_key = jax.random.split(key)
         errors = effect(_resampled_shifts(resample_key, residuals, denominators))
         spread = jax.tree.map(_spread_of_draws, errors)
-        errors = jax.tree.map(lambda v, x: _with_rounding(rounding_key, v, x), value, errors)
+        errors = jax.tree.map(lambda f, x: _with_rounding(rounding_key, f, x), floor, errors)
 
-    stderr = jax.tree.map(lambda v, s: jnp.hypot(s, rounding(v)), value, spread)
-    if transform is not None:
-        passed = passed_on(transform, ratios, jax.tree.map(rounding, ratios))
-        stderr = jax.tree.map(jnp.hypot, stderr, passed)
+    stderr = jax.tree.map(jnp.hypot, spread, floor)
     status = first_failure(
         flag(any_leaf(lambda t: (t != 0).sum(0) < 2, denominators), Status.TOO_FEW_OBSERVATIONS),
         flag(any_leaf(lambda x: ~jnp.isfinite(x), (value, stderr)), Status.NOT_FINITE),
@@ -138,15 +137,28 @@ def _norm_with_neighbours(terms: Array, weight: float) -> Array:
     return size * jnp.sqrt(weight * jnp.where(factor > 0, factor, 1))
 
 
-def _less_bias(value: Array, changes: Array, noise: float) -> Array:
-    """The mean of the jackknife's pseudo-values.
+def _jackknife(effect: Transform, shifts: PyTree, groups: int) -> tuple[PyTree, PyTree]:
+    """The bias and the standard error, from the shifts that leaving out each group makes.
 
-    It multiplies rounding errors by the number of groups, so a bias smaller than `noise`
-    epsilons is left alone.
+    These multiply a transform's rounding by the number of groups, and by its root. Shifts
+    stretched to the size of the error give both to second order, and multiply nothing.
     """
-    bias = (len(changes) - 1) * changes.mean(0)
-    is_real = jnp.abs(bias) > 2 * noise * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return value - jnp.where(is_real, bias, 0)
+    stretch = (groups - 1) ** 0.5
+    stretched = jax.tree.map(lambda x: stretch * x, shifts)
+    # The bias is linear in the mean shift, which so needs stretching twice.
+    rest = jax.tree.map(lambda x: (stretch - 1) * x.mean(0, keepdims=True), stretched)
+
+    def figures(near: Array, far: Array, rest: Array) -> tuple[Array, Array]:
+        bias, far_bias = (groups - 1) * near.mean(0), far.mean(0) + rest[0]
+        spread, far_spread = (norm(x - x.mean(0), 1 - 1 / groups) for x in (near, far / stretch))
+        is_noise = jnp.abs(bias) > jnp.abs(far_bias) + spread / 10
+        is_lost = jnp.sum((near == 0) & (far != 0), 0) > groups // 4
+        is_rounded = (is_noise | is_lost) & jnp.isfinite(bias + far_bias)
+        return jnp.where(is_rounded, far_bias, bias), jnp.where(is_rounded, far_spread, spread)
+
+    near = effect(shifts)
+    pairs = jax.tree.map(figures, near, effect(stretched), effect(rest))
+    return jax.tree.transpose(jax.tree.structure(near), None, pairs)
 
 
 def _resampled_shifts(key: PRNGKeyArray, residuals: PyTree, denominators: PyTree) -> PyTree:
@@ -167,6 +179,6 @@ def _spread_of_draws(errors: Array) -> Array:
     return norm(centred, 1 / (defined.sum(0) - 1))
 
 
-def _with_rounding(key: PRNGKeyArray, value: Array, errors: Array) -> Array:
-    noise = jax.random.normal(key, (_RESAMPLES,), value.dtype)
-    return jnp.moveaxis(errors, 0, -1) + rounding(value)[..., None] * noise
+def _with_rounding(key: PRNGKeyArray, floor: Array, errors: Array) -> Array:
+    noise = jax.random.normal(key, (_RESAMPLES,), floor.dtype)
+    return jnp.moveaxis(errors, 0, -1) + floor[..., None] * noise

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from jaxmc import Status
 from jaxmc._core.counts import Count
+from jaxmc._engine.compile import on_host
 from jaxmc.stats._ratio import METHODS, ratio_estimate
 from tests.support import KEY
 
@@ -73,3 +74,37 @@ def test_the_error_scales_with_the_data_and_ignores_a_shift(method):
 def test_one_observation_gives_no_interval(method):
     result = estimate(2 * np.eye(30)[0], np.eye(30)[0], method)
     assert result.status == Status.TOO_FEW_OBSERVATIONS
+
+
+def in_float32(function, y, method):
+    """On a direct call's path, which compiles nothing."""
+    with jax.enable_x64(False):
+        y = np.float32(y)
+        options = {"method": method, "transform": function, "key": KEY}
+        return on_host(ratio_estimate, y, np.ones_like(y), Count.of(0), **options)
+
+
+def variance(means):
+    return means[1] - means[0] ** 2
+
+
+def test_the_jackknife_does_not_multiply_the_rounding_of_a_variance():
+    for seed in range(5):
+        x = np.random.default_rng(seed).normal(100, size=(1000, 10))
+        result = in_float32(variance, np.stack([x, x**2], -1).mean(1), "jackknife")
+        assert result.value == pytest.approx(x.var(ddof=1), abs=0.005)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-5])
+def test_the_jackknife_of_a_transform_that_rounds_inside(scale):
+    y = np.random.default_rng(0).exponential(scale, 1000)
+    result, stderr = in_float32(lambda m: 1 - jnp.exp(-m), y, "jackknife"), y.std() / 1000**0.5
+    assert result.value == pytest.approx(-np.expm1(-y.mean()), abs=2e-7)
+    assert result.stderr == pytest.approx(stderr, rel=0.05)
+
+
+def test_the_bootstraps_interval_has_the_rounding_of_a_variance():
+    x = np.random.default_rng(0).normal(1000, 0.1, size=(30, 1000))
+    low, high = in_float32(variance, np.stack([x, x**2], -1).mean(1), "bootstrap").interval()
+    # Float32 spaces numbers near the second moment a sixteenth apart.
+    assert low < x.var() - 1 / 16 < x.var() + 1 / 16 < high
