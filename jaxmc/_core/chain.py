@@ -143,6 +143,10 @@ class Chain(eqx.Module):
         """The part of a state that decides what happens next."""
         return state
 
+    def _clocks_left(self, state: State) -> Float[Array, " events"]:
+        """What each clock reads, or infinity if it is not set."""
+        return jnp.zeros(0)
+
     def _regeneration_at(self, state: Any) -> Callable[[State, State], Any] | None:
         """The test for regenerating at a state, if a return to it is not enough."""
         return None

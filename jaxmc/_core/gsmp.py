@@ -214,6 +214,9 @@ class GSMP(Chain):
     def _is_transition(self, following: Any) -> Bool[Array, ""]:
         return following.event >= 0
 
+    def _clocks_left(self, state: Any) -> Float[Array, " events"]:
+        return state.clocks
+
     def _essence(self, state: Any) -> Any:
         return (state.discrete, state.clocks) if isinstance(state, Dated) else state
 

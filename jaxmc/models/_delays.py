@@ -187,6 +187,9 @@ class Delays(Chain):
     def _is_transition(self, following: Delayed) -> Any:
         return self.model._is_transition(following.state)
 
+    def _clocks_left(self, now: Delayed) -> Float[Array, " events"]:
+        return self.model._clocks_left(now.state)
+
     def _with_more_room(self, state: Delayed, start: Any) -> Chain | None:
         is_own = state.fault == Status.BUFFER_OVERFLOW
         model = None if is_own else self.model._with_more_room(state.state, start)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core.estimate import Estimate, noted
-from ..._core.status import Status
+from ..._core.status import Status, warn
 from ..._core.types import State
 from ..._engine.compile import at_once, call_compiled, on_host
 from ..._engine.devices import Placement, size_of
@@ -21,6 +21,7 @@ from ...stats._samples import in_float64
 from ..shared.averaging import Averaging, lane_start
 from ..shared.chains import DRIFTING, MAX_DRIFT
 from ..shared.failures import raise_unless_ok
+from .clocks import SlowClock, slow_clock
 from .driver import Rounds, distrusted, longest_round
 from .goal import Goal
 from .pool import Sums, epsilon, pooled
@@ -63,6 +64,7 @@ class LongChains(Rounds):
         # Running totals at chosen steps, from which any later stretch is a difference.
         self._marks: list[tuple[int, Sums]] = []
         self._is_too_wide = False
+        self._clock: SlowClock | None = None
         self._drift, self._settled_at, self._are_apart = 0.0, math.inf, False
 
     def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
@@ -84,6 +86,8 @@ class LongChains(Rounds):
             forks=forks,
         )
         raise_unless_ok(*failure, self.walk.model)
+        if not self._marks or self._clock is not None:
+            self._clock = self._awaited_clock(ends, length * _SEGMENTS)
         self.walk = self.walk.with_starts(ends)
         self._mark(sums.folded(count), length * forks)
         total = self._marks[-1][0]
@@ -92,7 +96,7 @@ class LongChains(Rounds):
         judged = in_float64(_judge, self._even_segments(), epsilon())
         cut, trend, correlation, self._drift = map(float, judged)
         self._are_apart = correlation > _APART
-        self.is_settled = (
+        self.is_settled = self._clock is None and (
             cut <= _MOST_CUT and trend <= _MAX_TREND and correlation <= _MAX_CORRELATION
         )
         self._settled_at = min(self._settled_at, total) if self.is_settled else math.inf
@@ -121,6 +125,8 @@ class LongChains(Rounds):
             raise_unless_ok(Status.DRIFTING, self.state, self.walk.model, messages, estimate)
         if self.is_settled:
             return super().explain_doubt(estimate, is_final)
+        if self._clock is not None:
+            return str(self._clock)
         if self._are_apart:
             return (
                 "the chains disagree, and have not forgotten where they began. The model may have "
@@ -132,6 +138,17 @@ class LongChains(Rounds):
     def state(self) -> State:
         """The first chain's."""
         return on_host(lane_start, self.walk.starts, np.int32(0))
+
+    def _awaited_clock(self, ends: State, steps: int) -> SlowClock | None:
+        """One that no run would reach may be meant never to end, so it only draws a warning."""
+        clock = slow_clock(self.walk.model, self.walk.starts, ends, steps)
+        if clock is None or not self._marks or clock.steps < _SETTLING_STEPS / 8:
+            return clock
+        warn(
+            f"The estimate leaves out an event: {clock}, and is too slow to wait for. If it "
+            "should never happen, give it no clock."
+        )
+        return None
 
     def _few_will_do(self, estimate: Estimate) -> bool:
         goal, count = self._goal, self.walk.num_starts

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc import SimulationError, Status, models, on_transition, steady_state
+from jaxmc import GSMP, SimulationError, Status, models, on_transition, steady_state
 from tests.support import KEY, Queue, Ring, assert_agrees, chain_with, flat, identity, slow
 
 
@@ -71,6 +71,34 @@ def test_a_chain_that_never_returns_gets_a_warmup_that_fits_its_start(start):
     estimate = steady_state(KEY, models.AR1(0.99, mean=3.0), identity, start=start, rtol=0.03)
     assert_meets(estimate, 3, "batch_means", "no state where it often regenerates", rtol=0.03)
     assert 0.99 ** estimate.diagnostics["warmup"] * abs(start - 3) < estimate.stderr
+
+
+class Ageing(GSMP):
+    """A coin is tossed again and again, and the prize rises for good after about one `youth`."""
+
+    youth: float
+
+    def initial_discrete(self):
+        return jnp.zeros(2, bool)
+
+    def active(self, state):
+        return jnp.stack([True, ~state[1]])
+
+    def clocks(self, _):
+        return [models.Exponential(1.0), models.Uniform(self.youth / 2, self.youth)]
+
+    def fire(self, key, state, event):
+        return jnp.stack([jax.random.bernoulli(key), state[1] | (event == 1)])
+
+
+@pytest.mark.long_run
+def test_the_warmup_waits_for_a_slow_clock():
+    def run(youth):
+        return steady_state(KEY, Ageing(youth), lambda x: x.discrete.sum(), method="batch_means")
+
+    assert_agrees(run(1e4), 1.5)
+    with pytest.warns(RuntimeWarning, match="leaves out an event"):
+        assert_agrees(run(1e7), 0.5)
 
 
 @pytest.mark.slow
