@@ -19,7 +19,7 @@ from ..._engine.compile import at_once
 from ..._engine.deadline import OutOfTime
 from ..._engine.devices import Placement
 from ...stats._tails import heavy_tails
-from .goal import Goal, flat, names
+from .goal import Goal, flat, is_too_skewed, names
 from .watch import Watch
 
 _MAX_STEPS = 2**40
@@ -192,6 +192,8 @@ def _explain(
         warn(f"There is no error bar for {doubtful}: {objection(rounds.work) or why}. {remedy}")
     elif k := estimate.diagnostics.get("pareto_k"):
         warn(f"{heavy_tails(float(k), 'parts of the run')} {remedy}")
+    elif not goal.has_precision and is_too_skewed(estimate):
+        warn(f"A few long stretches make most of the error, so it may be understated. {remedy}")
     elif status == Status.OUT_OF_BUDGET and not goal.has_budget:
         warn(
             "This precision is out of reach. A mean near 0, or the chance of a very rare event, "

@@ -22,6 +22,8 @@ _SHORT_COMPILATION = 2.0
 # An error this skewed rests on a few long cycles or rare visits, about 64 of equal size. A run
 # that has missed them looks precise and is wrong, so stopping on it would be biased.
 _MAX_SKEWNESS, _SKEWNESS_NOISE = 0.125, 7
+# About six such cycles. A budget that ends here leaves an interval that often misses.
+_DOUBTFUL_SKEWNESS = 0.4
 
 
 class Goal(NamedTuple):
@@ -111,6 +113,17 @@ class Goal(NamedTuple):
             most = max(_MAX_SKEWNESS, _SKEWNESS_NOISE / chains)
             factors = np.maximum(factors, (flat(estimate._skewness) / most) ** 2)
         return np.nan_to_num(factors, nan=np.inf, posinf=np.inf)
+
+
+def is_too_skewed(estimate: Estimate) -> bool:
+    """A chance is not, since its interval holds however few the hits."""
+    if estimate._skewness is None:
+        return False
+    chains = float(estimate.diagnostics.get("num_chains", math.inf))
+    is_skewed = abs(flat(estimate._skewness)) > max(_DOUBTFUL_SKEWNESS, _SKEWNESS_NOISE / chains)
+    if estimate._is_chance is not None:
+        is_skewed &= flat(estimate._is_chance) == 0
+    return bool(is_skewed.any())
 
 
 def optional_goal(method: str, size: tuple[str, Any], progress: Any, **limits: Any) -> Goal | None:

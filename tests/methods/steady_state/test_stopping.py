@@ -29,6 +29,11 @@ def test_growing_does_not_compile_again_and_gives_the_same_bits():
     assert steps[-1] == long.num_steps
 
 
+def test_a_budget_that_is_too_small_for_the_long_cycles_warns():
+    with pytest.warns(RuntimeWarning, match="most of the error"):
+        steady_state(KEY, Queue(0.49), identity, max_steps=1000, method="regenerative")
+
+
 def mean(model, reward=identity, **options):
     return lambda key: steady_state(key, model, reward, **options)
 
