@@ -20,6 +20,7 @@ from .._engine.functions import TracedFunction
 from .._engine.lanes import run_steps
 from ..stats import _diagnostics
 from ..stats._ratio import Transform, ratio_estimate
+from ..stats._samples import size
 from ..stats._tails import heaviest_total, heavy_tails, residuals
 from .controls.features import Features
 from .controls.fit import Option, fit_controls, pilot_gap, read_controls
@@ -37,7 +38,7 @@ _STEPS_TO_JUDGE_DRIFT, _STEPS_TO_JUDGE_CHAINS, _STEPS_TO_JUDGE_TAILS = 10_000, 1
 # The segments are cut further, into this many pieces in all, whose tails are judged.
 _PIECES = 256
 _MAX_CORRELATION = 0.6
-_MAX_EARLY_BIAS = 6.0
+_MAX_EARLY_BIAS, _CHAINS_TO_JUDGE_BIAS, _QUARTERS = 6.0, 16, 4
 
 _DRIFTING = DRIFTING + "Check the load, or raise warmup and num_steps."
 
@@ -113,8 +114,10 @@ def batch_means(
         evidence = Evidence(model, state)
         evidence.warn(estimate.num_steps)
         evidence.warn_if_absorbed(estimate.stderr, batches, None if start is None else walk.starts)
-        if why := _doubt(estimate.diagnostics, totals, chains, steps):
+        if why := doubt(estimate.diagnostics, totals, chains, steps):
             warn(why)
+        elif steps * chains >= _STEPS_TO_JUDGE_TAILS and (k := heaviest_total(*totals)):
+            warn(heavy_tails(k, "stretches of the run"))
     return estimate
 
 
@@ -159,31 +162,50 @@ def _batch_means(
         method="delta" if is_plain_mean else "jackknife",
         transform=transform,
     )
-
-    def worst(statistic: Any, fraction: PyTree, enough: bool) -> Array:
-        if not enough:
-            return jnp.asarray(jnp.nan, float)
-        values = jax.tree.map(lambda y, t: jnp.nan_to_num(statistic(y / t)).max(), *fraction)
-        return jnp.max(jnp.stack(jax.tree.leaves(values)))
-
-    drift = worst(_diagnostics.drift, segments, kept[..., 0].size >= _SEGMENTS)
+    signs = warning_signs(*(jax.tree.map(jnp.divide, *x) for x in (segments, batches)))
     status, state = tally.failure()
-    drifting = flag(judge_drift & (drift > MAX_DRIFT), Status.DRIFTING)
-    pairs = chains * (len(kept) - 1)
+    drifting = flag(judge_drift & (signs["drift"] > MAX_DRIFT), Status.DRIFTING)
     estimate = with_status(
         estimate,
         first_failure(status, estimate.status, drifting),
         num_batches=jnp.int32(chains * len(kept)),
-        batch_correlation=worst(_diagnostics.lag_one_correlation, batches, pairs >= 24),
-        early_bias=worst(_diagnostics.early_bias, segments, chains >= 16 and kept.size >= 4),
-        drift=drift,
+        **signs,
         **figures,
     )
     return estimate, state, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), pieces)
 
 
-def _doubt(diagnostics: dict[str, Array], totals: PyTree, chains: int, steps: int) -> str:
+def segments_to_judge(chains: Chains) -> int:
+    """The fewest segments of each batch that would show a drift or an early bias."""
+    if chains.number >= _CHAINS_TO_JUDGE_BIAS:
+        wanted = _QUARTERS
+    else:
+        wanted = _SEGMENTS if chains.steps >= _STEPS_TO_JUDGE_DRIFT else 1
+    return min(-(-wanted // chains.batches), chains.steps // chains.batches)
+
+
+def warning_signs(segments: PyTree, batches: PyTree) -> dict[str, Array]:
+    """For the worst component of these means, whose leading axes are the chain and the time."""
+    (chains, length), count = size(segments), size(batches)[1]
+
+    def worst(statistic: Any, means: PyTree, enough: bool) -> Array:
+        if not enough:
+            return jnp.asarray(jnp.nan, float)
+        return jnp.stack([jnp.nan_to_num(statistic(x)).max() for x in jax.tree.leaves(means)]).max()
+
+    has_pairs = chains * (count - 1) >= 24
+    has_quarters = chains >= _CHAINS_TO_JUDGE_BIAS and length >= _QUARTERS
+    return {
+        "batch_correlation": worst(_diagnostics.lag_one_correlation, batches, has_pairs),
+        "early_bias": worst(_diagnostics.early_bias, segments, has_quarters),
+        "drift": worst(_diagnostics.drift, segments, length >= _SEGMENTS),
+    }
+
+
+def doubt(diagnostics: dict[str, Array], totals: PyTree, chains: int, steps: int) -> str:
     """`totals` are the numerators and denominators of the pieces, chain after chain."""
+    if steps >= _STEPS_TO_JUDGE_DRIFT and float(diagnostics["drift"]) > MAX_DRIFT:
+        return _DRIFTING
     if (correlation := float(diagnostics["batch_correlation"])) > _MAX_CORRELATION:
         return (
             f"Neighbouring batches have correlation {correlation:.2f}, so the interval is "
@@ -204,8 +226,6 @@ def _doubt(diagnostics: dict[str, Array], totals: PyTree, chains: int, steps: in
             "the estimate depends on where they began. Raise num_steps. If it stays, the model has "
             "several wells or closed classes."
         )
-    if steps * chains >= _STEPS_TO_JUDGE_TAILS and (k := heaviest_total(*totals)):
-        return heavy_tails(k, "stretches of the run")
     return ""
 
 

@@ -23,6 +23,10 @@ def tens(x):
     return x // 10
 
 
+def is_odd(x):
+    return x % 2 == 1
+
+
 def exact(observed, horizon, up=0.4, target=tens, observe=tens):
     """By powers of a truncated matrix."""
     states = np.arange(120)
@@ -141,11 +145,30 @@ def test_a_stationary_moment_falls_anywhere_in_a_fixed_stay():
 
 
 def test_the_long_run_estimator_averages_the_visits_of_the_simulated_path():
-    path = tens(np.asarray(simulate(KEY, Queue(0.45), 51_007).states))[1000:]
-    options = {"horizon": 7, "num_steps": 50_001, "warmup": 1000}
-    estimate = predict_long_run(KEY, Queue(0.45), tens, 1, **options)
-    assert estimate.value == pytest.approx(path[7:][path[:-7] == 1].mean())
+    path = np.asarray(simulate(KEY, Queue(0.45), 51_007).states)[1000:]
+    options = {"horizon": 7, "num_steps": 50_001, "warmup": 1000, "target": identity}
+    estimate = predict_long_run(KEY, Queue(0.45), is_odd, True, **options)
+    assert estimate.value == pytest.approx(path[7:][is_odd(path[:-7])].mean())
     assert estimate.num_steps == 50_001
+
+
+@pytest.mark.parametrize(
+    ("up", "message"), [(0.6, "moved steadily one way"), (0.5, "batches have correlation")]
+)
+def test_the_long_run_warns_of_a_queue_with_no_steady_state(up, message):
+    options = {"horizon": 7, "num_steps": 50_001, "target": identity}
+    with pytest.warns(RuntimeWarning, match=message):
+        predict_long_run(KEY, Queue(up), is_odd, True, **options)
+
+
+@pytest.mark.slow
+def test_the_long_run_warns_of_bias_from_the_start():
+    # The queue falls by 0.2 a step, so from 100 it takes 500 steps to empty.
+    options = {"horizon": 1, "num_steps": 1000, "num_chains": 32, "target": identity, "start": 100}
+    with pytest.warns(RuntimeWarning, match="biased by the start"):
+        predict_long_run(KEY, Queue(0.4), is_odd, True, **options)
+    settled = predict_long_run(KEY, Queue(0.4), is_odd, True, warmup=2000, **options)
+    assert_agrees(settled, exact(True, 1, 0.4, identity, is_odd), precision=0.2)
 
 
 @pytest.mark.slow

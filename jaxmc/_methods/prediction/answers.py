@@ -16,6 +16,7 @@ from ..._core.status import Status, first_failure, flag, warn
 from ..._core.types import State
 from ..._engine.jobs import Tally
 from ...stats._ratio import ratio_estimate
+from ..batch_means import warning_signs
 from ..shared.evidence import Evidence
 from ..shared.failures import checked
 from ..shared.rewards import unflatten
@@ -75,6 +76,27 @@ def forecast(tally: Tally, question: Question) -> tuple[Estimate, State]:
     value, stderr, dof = (shaped(x, question) for x in (estimate.value, stderr, dof.astype(float)))
     estimate = dataclasses.replace(estimate, value=value, stderr=stderr, _dof=dof)
     return with_status(estimate, status, seen_in=seen.reshape(question.axes.observed)), state
+
+
+def in_batches(tally: Tally, batches: int) -> Tally:
+    """With each chain's segments added up."""
+
+    def joined(x: Array) -> Array:
+        return x.reshape(len(x), batches, -1, *x.shape[2:]).sum(2)
+
+    return tally._replace(totals=jax.tree.map(joined, tally.totals))
+
+
+def signs_of(segments: PyTree, batches: PyTree, job: MainPath) -> dict[str, Array]:
+    """The diagnostics of `batch_means`, from the `fraction` of the segments and of the batches."""
+
+    def means(*sums: Table) -> Array:
+        # To first order, since one chain's segment may have few visits or none.
+        above, below = (x.reshape(len(job.quotas), -1, *x.shape[1:]) for x in sums)
+        ratio, visits = above.sum((0, 1)) / below.sum((0, 1)), below.mean(0)
+        return ratio + (above - ratio * below) / jnp.where(visits > 0, visits, 1)
+
+    return warning_signs(means(*segments), means(*batches))
 
 
 def too_long_message(job: MainPath) -> str:

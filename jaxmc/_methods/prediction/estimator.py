@@ -11,10 +11,10 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ..._core import states
 from ..._core.chain import Chain, for_long_run
-from ..._core.checks import INT32_ROOM, check_count, check_key, is_traced
+from ..._core.checks import INT32_ROOM, check_count, check_key, is_traced, is_transformed
 from ..._core.counts import Count
 from ..._core.estimate import Estimate, noted, value_alone_differentiable, with_status
-from ..._core.status import Status
+from ..._core.status import Status, warn
 from ..._core.types import Devices, State
 from ..._engine.compile import call_compiled
 from ..._engine.deadline import OutOfTime
@@ -23,6 +23,7 @@ from ..._engine.devices import Placement, size_of
 from ..._engine.jobs import Tally, forked
 from ..._engine.recorder import block_rows
 from ..._engine.streams import MAX_LANES
+from ..batch_means import doubt, segments_to_judge
 from ..gradients.exposure import expose
 from ..shared.averaging import first_state, one_start
 from ..shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
@@ -34,7 +35,16 @@ from ..stopping.cycles import Cycles, Round
 from ..stopping.driver import drive, longest_round, no_estimate
 from ..stopping.goal import optional_goal
 from ..stopping.pool import Sums, pooled
-from .answers import checked_forecast, forecast, fraction, is_uncertain, shaped, too_long_message
+from .answers import (
+    checked_forecast,
+    forecast,
+    fraction,
+    in_batches,
+    is_uncertain,
+    shaped,
+    signs_of,
+    too_long_message,
+)
 from .futures import MOST_LANES
 from .main_path import MainPath, gather_sums
 from .pilot import best_num_paths
@@ -176,18 +186,22 @@ def predict_long_run(
     question = ask(model, **asked, num_paths=num_paths, num_lanes=chains.number)
     starts = chain_starts(key, model, start, chains.number)
     job = MainPath(question, starts, quotas=np.ones(chains.number, np.int32))
-    estimate, state = call_compiled(
+    segments = chains.batches * segments_to_judge(chains)
+    estimate, state, signs, totals = call_compiled(
         _long_run,
         Placement(devices).for_lanes(chains.number),
         key=key,
         job=job,
         warmup=chains.warmup,
-        blocks=Blocks(Count.of(chains.steps), chains.batches),
-        rows=longest_block(chains, block_rows(chains.number)),
+        blocks=Blocks(Count.of(chains.steps), segments),
+        batches=chains.batches,
+        rows=longest_block(chains._replace(batches=segments), block_rows(chains.number)),
     )
     estimate = checked_forecast(estimate, state, job)
     given = None if start is None else starts
     Evidence(model, state).warn_if_absorbed(estimate.stderr, chains.batches, given)
+    if not is_transformed() and (why := doubt(signs, totals, chains.number, chains.steps)):
+        warn(why.replace("{state}", states.describe(state)))
     return estimate
 
 
@@ -282,17 +296,20 @@ def _long_run(
     job: MainPath,
     warmup: Int[Array, " parts"],
     blocks: Blocks,
+    batches: int,
     rows: int,
-) -> tuple[Estimate, State]:
-    """Equation (1), along each chain after its warm-up."""
+) -> tuple[Estimate, State, dict[str, Array], PyTree]:
+    """Equation (1), along each chain after its warm-up. `blocks` cuts each batch into segments."""
     starts, skipped, failure = warm_up(placement, key, job.question.model, job.starts, warmup)
     job = dataclasses.replace(job, starts=starts)
     # The main path keeps the caller's key, so it is the one that `simulate` gives.
     keys = jnp.stack([key, jax.random.split(key, 3)[2]])
     tally = gather_sums(placement, keys, job, rows=rows, blocks=blocks, skipped=skipped)
-    estimate, state = forecast(tally, job.question)
+    batched = in_batches(tally, batches)
+    estimate, state = forecast(batched, job.question)
+    segments, whole = (fraction(x, job.question)[:2] for x in (tally, batched))
     status, state = states.select(failure[0] == Status.OK, (estimate.status, state), failure)
-    return with_status(estimate, status), state
+    return with_status(estimate, status), state, signs_of(segments, whole, job), segments
 
 
 def _pilot(placement: Placement, *, key: PRNGKeyArray, job: MainPath) -> tuple[Estimate, State]:
