@@ -3,14 +3,16 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.checks import check_count
+from .._core.checks import check_count, is_traced
 from .._core.estimate import Estimate
 from ._agreement import read_checked
-from ._correlation import autocovariances
+from ._batches import warn_if_short
+from ._correlation import autocovariances, correlation_times
 from ._samples import in_float64, mean_estimate, size
 
 
@@ -24,6 +26,9 @@ def autoregressive(samples: Any, *, max_order: int | None = None) -> Estimate:
     steps = size(chains)[1]
     default = min(int(10 * math.log10(steps)), steps // 4)
     order = check_count("max_order", default if max_order is None else max_order, 1, steps - 1)
+    if not is_traced(chains):
+        times = jax.tree.leaves(in_float64(correlation_times, chains))
+        warn_if_short(chains, max(x.max() for x in times))
     return in_float64(mean_estimate, chains, variance_of=_fit, max_order=order)
 
 

@@ -100,12 +100,19 @@ def by_batches(
         return lax.switch(fitting - 1, [functools.partial(run, batches) for batches in choices])
     time = max(x.max() for x in times)
     batches = max((n for n in choices if steps / n >= _LONG * time), default=choices[0])
+    warn_if_short(chains, time)
+    return run(batches)
+
+
+def warn_if_short(chains: PyTree, time: float) -> None:
+    """Warn if even the fewest batches would be short beside this correlation time."""
+    count, steps = size(chains)
+    batches = -(-_LADDER[0] // count)
     if batches > 1 and steps / batches < _SHORT * time and time > 2:
         warn(
             f"The samples stay correlated for about {time:,.0f} steps, and {steps:,} are too "
             "few for a trustworthy interval. Collect more, and discard any warm-up."
         )
-    return run(batches)
 
 
 def batch_sums(x: Float[Array, "chains steps ..."], batches: int) -> tuple[Array, Array]:

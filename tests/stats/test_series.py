@@ -121,9 +121,11 @@ def test_warmup_is_the_minimiser_of_msers_statistic():
         stats.detect_warmup(np.arange(2000))
 
 
-def test_too_short_a_series_draws_a_warning():
-    with pytest.warns(RuntimeWarning, match="stay correlated"):
-        stats.batch_means(np.cumsum(ar1(1000)))
+@each_mean
+def test_too_short_a_series_draws_a_warning(method):
+    for series in np.cumsum(ar1(1000)), ar1(1000) + np.arange(1000) / 100:
+        with pytest.warns(RuntimeWarning, match="stay correlated"):
+            method(series)
 
 
 @each_method
