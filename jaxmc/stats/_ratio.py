@@ -87,7 +87,23 @@ def ratio_influences(
     """Each group's part in the estimate's error, to first order."""
     ratios = jax.tree.map(_ratio, numerators, denominators)
     shifts = jax.tree.map(lambda y, t, r: (y - r * t) / t.sum(0), numerators, denominators, ratios)
-    return shifts if transform is None else jax.vmap(jax.linearize(transform, ratios)[1])(shifts)
+    if transform is None:
+        return shifts
+    # A derivative, as of a quotient, takes powers of the means that may overflow or underflow.
+    # So far from 1, differences over the size of the error stand in for it.
+    sizes, stretch = jnp.abs(ravel_pytree(ratios)[0]), len(jax.tree.leaves(shifts)[0]) ** 0.5
+    least = float(jnp.finfo(sizes.dtype).tiny) ** (1 / 3)
+    is_extreme = jnp.any((sizes > 0) & (sizes < least) | (sizes > 1 / least))
+
+    def moved(by: float) -> PyTree:
+        return jax.vmap(transform)(jax.tree.map(lambda r, x: r + by * x, ratios, shifts))
+
+    def chosen(tangent: Array, up: Array, down: Array) -> Array:
+        secant = (up - down) / (2 * stretch)
+        return jnp.where(is_extreme & jnp.isfinite(secant).all(0), secant, tangent)
+
+    tangents = jax.vmap(jax.linearize(transform, ratios)[1])(shifts)
+    return jax.tree.map(chosen, tangents, moved(stretch), moved(-stretch))
 
 
 def passed_on(transform: Transform, values: PyTree, errors: PyTree) -> PyTree:

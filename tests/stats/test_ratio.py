@@ -108,3 +108,12 @@ def test_the_bootstraps_interval_has_the_rounding_of_a_variance():
     low, high = in_float32(variance, np.stack([x, x**2], -1).mean(1), "bootstrap").interval()
     # Float32 spaces numbers near the second moment a sixteenth apart.
     assert low < x.var() - 1 / 16 < x.var() + 1 / 16 < high
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e20])
+def test_a_quotient_of_means_has_the_same_error_at_any_scale(scale):
+    y, t = cycles(0, 1000)
+    result = in_float32(lambda m: m[0] / m[1], scale * np.stack([y, t], -1), "delta")
+    ratio = y.sum() / t.sum()
+    stderr = np.std(y - ratio * t, ddof=1) / t.mean() / 1000**0.5
+    np.testing.assert_allclose([result.value, result.stderr], [ratio, stderr], rtol=0.01)
