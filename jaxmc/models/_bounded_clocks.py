@@ -101,10 +101,24 @@ class TruncatedNormal(Law):
         # The longer tail goes on the left, where probabilities have their digits.
         is_flipped = ends.sum() > 0
         below, above = special.ndtr(jnp.clip(jnp.where(is_flipped, -ends[::-1], ends), -40, 40))
-        normal = special.ndtri(below + (above - below) * open_uniform(key))
+        level = open_uniform(key)
+        normal = special.ndtri(below + (above - below) * level)
         time = self.location + jnp.where(is_flipped, -self.scale, self.scale) * normal
-        valid = (self.scale > 0) & (self.low >= 0) & (above > below)
+        # Across a narrow range the probabilities differ in too few digits.
+        width = self.high - self.low
+        is_narrow = (width > 0) & (width < 2 * jnp.finfo(time.dtype).eps ** (1 / 3) * self.scale)
+        narrow = self._narrow(
+            jnp.where(is_flipped, 1 - level, level), jnp.where(is_narrow, width, 0)
+        )
+        valid = (self.scale > 0) & (self.low >= 0) & ((above > below) | is_narrow & (above > 0))
+        time = jnp.where(is_narrow, narrow, time)
         return check.nan_unless(valid, jnp.clip(time, self.low, self.high))
+
+    def _narrow(self, level: Scalar, width: Scalar) -> Scalar:
+        """The quantile of a density whose logarithm is straight, to second order in its fall."""
+        fall = (self.low + width / 2 - self.location) / self.scale * (width / self.scale)
+        bend = fall / 2 * (1 - level) * (1 - fall / 3 * (1 - 2 * level))
+        return self.low + width * level * (1 - bend)
 
     def mean(self) -> Scalar:
         return self._moments()[0]

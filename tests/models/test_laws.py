@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxmc._core.uniforms import open_uniform
 from jaxmc.models import ErlangA, Pareto, Triangular, TruncatedNormal
 from tests.support import KEY
 
@@ -26,6 +27,22 @@ def test_draws_and_moments_are_scipys(make, exact):
     times, *moments = jax.jit(run)(make(), jax.random.split(KEY, 20_000))
     assert stats.kstest(np.asarray(times, float), exact.cdf).pvalue > 1e-5
     np.testing.assert_allclose(moments, [exact.mean(), exact.var()], rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "arguments", [(0, 1e7, 0, 2), (3e7, 1e7, 0, 2), (-1500, 210, 0, 2), (1500, 210, 0, 2)]
+)
+def test_a_narrow_part_of_a_normal_has_scipys_quantiles(arguments):
+    location, scale, low, high = arguments
+    exact = stats.truncnorm((low - location) / scale, (high - location) / scale, location, scale)
+    times, levels = draws_and_levels(TruncatedNormal(*arguments))
+    levels = np.asarray(levels, float)
+    np.testing.assert_allclose(times, exact.ppf(levels if location > 1 else 1 - levels), atol=2e-5)
+
+
+@jax.jit
+def draws_and_levels(law):
+    return jax.vmap(lambda key: (law(key), open_uniform(key)))(jax.random.split(KEY, 200))
 
 
 @pytest.mark.parametrize("arguments", [(0, 1, 5, 5.01), (0, 1, 7, math.inf), (5, 1e4, 4, 6)])
