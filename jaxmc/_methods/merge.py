@@ -37,6 +37,9 @@ def merge(*estimates: Estimate) -> Estimate:
 
     Any bias that the runs share remains, so merge a few long runs and not many short ones.
     The quantile of a discrete output is that of the longest run.
+
+    A run that is given twice is refused. But a merged estimate does not record its runs, so a
+    repeat of one of them cannot be detected: `merge(merge(a, b), a)` counts `a` twice.
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError("merge takes one or more Estimates. For a list, write merge(*estimates).")
