@@ -25,6 +25,7 @@ _MAX_CELLS = 3e8
 _MAX_SEGMENTS = 4
 _WORTH_A_SEGMENT = 3e8
 _MAX_HUBS = 32
+_DEEPEST_VALLEY = 25  # In the logarithm of a probability.
 _HUB_DEGREE = 64
 
 
@@ -99,22 +100,34 @@ class Layout(eqx.Module):
 
 
 def arrange(
-    edges: Edges, num_exits: int, classes: list[np.ndarray], merged: int = 1
+    edges: Edges, num_exits: int, classes: list[np.ndarray], merged: int = 1, logs: Any = None
 ) -> tuple[Layout, np.ndarray]:
     """The layout of a chain with these closed classes, and the states that it returns to.
 
     After the real exits come some that lead straight back, one to each of those states.
     Such a detour takes no time, so it leaves the long-run law alone. It gives each closed
-    class the way out that elimination needs, from its last level.
+    class the way out that elimination needs, from its last level; or, given the `logs` of the
+    law, from a likely state. Times are found per visit to that state, and if it is rare their
+    slopes are huge, and cancel when they are normalised.
     """
     hubs = np.zeros(0, int)
     if len(classes) <= 1:
         edges, hubs = _bypass_hubs(edges, num_exits)
     level = levels(edges)
-    anchors = np.array([states[np.argmax(level[states])] for states in classes], int)
+    anchors = np.array([_anchor(states, level, logs) for states in classes], int)
     exits = edges.size + num_exits + len(hubs) + np.arange(len(anchors))
     returns = np.concatenate([hubs, anchors]).astype(np.int32)
     return Layout(edges.plus(anchors, exits, UNIT), num_exits + len(returns), merged), returns
+
+
+def _anchor(states: np.ndarray, level: np.ndarray, logs: Any) -> int:
+    if logs is None:
+        return states[np.argmax(level[states])]
+    states = states[np.lexsort((-logs[states], -level[states]))]
+    tops = states[np.diff(level[states], prepend=-1) != 0]
+    # From the last level inward, but not across a valley: the time to cross it would overflow.
+    is_cut_off = np.cumsum(logs[tops] < np.maximum.accumulate(logs[tops]) - _DEEPEST_VALLEY) > 0
+    return tops[np.argmax(logs[tops[~is_cut_off]])]
 
 
 def _bypass_hubs(edges: Edges, num_exits: int) -> tuple[Edges, np.ndarray]:

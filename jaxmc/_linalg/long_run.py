@@ -17,7 +17,7 @@ from .._core.settings import standard_settings
 from .._core.status import SimulationError
 from .._engine.deadline import waited_for
 from . import sparse
-from .arrays import add_at, max_by, product, sum_by
+from .arrays import add_at, max_by, product, sum_by, widened, without_derivatives
 from .blocks import Factors, Returns
 from .circuit import entering, exit_shares
 from .edges import Edges, distances
@@ -106,7 +106,10 @@ def _within_classes(
         return Scaled(time / np.bincount(groups, time)[groups], np.zeros(edges.size, int)), 0  # pyright: ignore[reportArgumentType]
 
     def by_blocks() -> tuple[Layout, Callable[..., Scaled], dict[str, Any]]:
-        layout, returns = arrange(edges, 0, classes, merged)
+        logs = None
+        if is_traced(rates) and not is_traced(known := without_derivatives(rates)):
+            logs = _within_classes(edges, widened(known), classes, groups)[0].log()
+        layout, returns = arrange(edges, 0, classes, merged, logs)
         return layout, arranged_law, {"returns": returns, "groups": groups, "count": len(classes)}
 
     def sparsely() -> tuple[np.ndarray, float]:
@@ -199,7 +202,16 @@ def dense_law(rates: Float[Array, "n n"], start: Float[Array, " n"]) -> Float[Ar
     reach = (rates > 0) | jnp.eye(size, dtype=bool)
     for _ in range(size.bit_length()):
         reach = product(reach.astype(float), reach.astype(float)) > 0
-    is_home = jnp.all(reach <= reach.T, 1) & (jnp.argmax(reach, 1) == jnp.arange(size))
+
+    def homes(merits: Any) -> Array:
+        best = jnp.argmax(jnp.where(reach, merits, -1), 1)
+        return jnp.all(reach <= reach.T, 1) & (best == jnp.arange(size))
+
+    # Each class's likeliest state: the slopes of times between visits to a rare one would cancel.
+    fixed, is_home = jax.lax.stop_gradient(rates), homes(1)
+    is_home = homes(
+        is_home + product(product(is_home * 1.0, fixed), occupancy_until(fixed, is_home))
+    )
     times = occupancy_until(rates, is_home)
     absorbed = start + product(product(start, times), rates)
     cycles = jnp.eye(size) + product(rates, times)

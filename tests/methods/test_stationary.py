@@ -11,7 +11,7 @@ from jaxmc import SimulationError, Status, models, stationary_distribution
 from jaxmc._linalg import layout, long_run
 from jaxmc._linalg import sparse as sparse_solves
 from tests import published
-from tests.support import KEY, Queue, Walk, chain_with, compilations, identity
+from tests.support import KEY, Queue, Walk, chain_with, compilations, identity, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -226,3 +226,17 @@ def test_holding_times_weight_a_discrete_chain():
 def test_models_that_cannot_be_solved(build, error, message):
     with pytest.raises(error, match=message):
         stationary_distribution(build(), max_states=5000)
+
+
+@pytest.mark.parametrize("is_dense", [slow(False), True])
+def test_the_slope_in_a_tiny_rate_of_a_reward_with_a_large_offset(is_dense):
+    def mean(rate):
+        # The rare state comes first in the matrix, and last in the search.
+        model = models.BirthDeath(jnp.stack([1.0, rate]), [1.0, 1.0])
+        if is_dense:
+            model = models.FiniteCTMC(jnp.array([[-1, 1, 0], [rate, -1 - rate, 1], [0, 1, -1]]))
+        return stationary_distribution(model).expect(lambda x: 1e15 + (2 - x if is_dense else x))
+
+    # The mean is 1e15 + (1 + 2 rate) / (2 + rate).
+    slope = jax.jit(jax.grad(mean)) if is_dense else jax.grad(mean)
+    np.testing.assert_allclose(slope(1e-20), 0.75, rtol=1e-9)

@@ -69,7 +69,8 @@ class Distribution(eqx.Module):
         def mean(function: Any, weights: Array, *places: Any) -> PyTree:
             function = TracedFunction(function, *[one_like(states)] * len(places), sources=[reward])
             points = (jax.tree.map(lambda x, at=at: x[at], states) for at in places)
-            return weighted_sum(weights, jax.tree.map(of, computed(at_each, function, *points)))
+            values = jax.tree.map(of, computed(at_each, function, *points))
+            return (centred_mean if len(places) == 1 else weighted_sum)(weights, values)
 
         return map_reward(
             "reward",
@@ -77,6 +78,16 @@ class Distribution(eqx.Module):
             lambda function: mean(function, probabilities, slice(None)),
             lambda function: mean(function, probabilities[sources] * rates, sources, targets),
         )
+
+
+def centred_mean(chances: Float[Array, " n"], values: PyTree) -> PyTree:
+    """The slopes of chances sum to 0 only up to rounding, which a large mean would magnify."""
+    means = weighted_sum(chances, values)
+    if not is_traced(chances):
+        return means
+    centres = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), jax.lax.stop_gradient(means))
+    rest = weighted_sum(chances, jax.tree.map(jnp.subtract, values, centres))
+    return jax.tree.map(jnp.add, centres, rest)
 
 
 def ratio(means: PyTree, below: PyTree | None) -> PyTree:
