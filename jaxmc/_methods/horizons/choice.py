@@ -114,9 +114,10 @@ def _transformed(name: str, question: Question, goal: Goal, method: str) -> Esti
             why = str(failure)
         else:
 
-            def read(solution: Any) -> Any:
-                above, below = known.fraction(solution.totals, 1.0)
-                return known.shaped(above / below)
+            def read(slopes: Any) -> Any:
+                above, below = known.fraction(found.solution.totals, 1.0)
+                of_above, of_below = known.fraction(slopes, 0.0)
+                return known.shaped((of_above - above / below * of_below) / below)
 
             value = with_derivative(estimate.value, question, found, read)
             return dataclasses.replace(estimate, value=value, diagnostics=known.figures)

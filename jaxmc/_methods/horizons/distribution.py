@@ -17,6 +17,7 @@ from ..._engine.functions import TracedFunction
 from ..._linalg.arrays import at_each, computed, widened, without_derivatives
 from ..._linalg.listable import check_listable
 from ..cosimla.truncation import MAX_STATES
+from ..exact.distribution import centred_mean
 from ..shared.rewards import always, has_transitions, map_reward, weighted_sum
 from ..shared.times import Times
 from ..steady_state.case import Unsuitable
@@ -24,7 +25,6 @@ from .exact import with_derivative
 from .growing import Limits, Solved, solved
 from .listing import why_unlistable
 from .question import Question
-from .solving import Solution
 
 # The mass that may be lost: as a rule, and from a set that is already large.
 _NEGLIGIBLE, _TOLERABLE = 1e-15, 1e-10
@@ -57,6 +57,9 @@ class TransientDistribution(eqx.Module):
         chances = self.probabilities if is_transformed() else widened(self.probabilities)
 
         def weighted(values: Any) -> Array:
+            if is_traced(chances):
+                each = jax.vmap(centred_mean, (0, None)) if chances.ndim > 1 else centred_mean
+                return each(chances, values)
             xp = namespace(chances, values)
             if xp is np and not np.isfinite(values).all():
                 # Such a value counts only at the times when its state has a chance.
@@ -124,11 +127,11 @@ def transient_distribution(
             ) from None
         count = found.num_states
 
-        def read(solution: Solution) -> np.ndarray:
-            return solution.totals[:, :count][grid.places]
+        def read(totals: np.ndarray) -> np.ndarray:
+            return totals[:, :count][grid.places]
 
         states = jax.tree.map(lambda x: x[:count], found.listed.states)
-        fields = states, read(found.solution), grid.ascending[grid.places]
+        fields = states, read(found.solution.totals), grid.ascending[grid.places]
         states, chances, times, lost = jax.device_put((*fields, found.solution.lost[grid.places]))
     if is_traced(question):
         chances = with_derivative(chances, question, found, read)

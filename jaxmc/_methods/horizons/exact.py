@@ -34,6 +34,8 @@ _ROUNDINGS = 32
 _NEGLIGIBLE, _BEYOND_SIMULATION = 1e-30, 1e-6
 # The most that a rate is changed by, as a share of it. It balances rounding and curvature.
 _NUDGE = 2.0**-18
+# A slope is sought again if rounding may be this share of it; by steps that grow by this factor.
+_BLURRED, _LONGER = 1e-5, 64
 
 
 def exactly(question: Question, goal: Goal, is_forced: bool) -> tuple[Estimate, str, Solved]:
@@ -133,9 +135,9 @@ def _check(question: Question, solution: Solution, value: np.ndarray) -> None:
 
 
 def with_derivative(
-    values: PyTree, question: Question, found: Solved, read: Callable[[Solution], PyTree]
+    values: PyTree, question: Question, found: Solved, read: Callable[[np.ndarray], PyTree]
 ) -> PyTree:
-    """`values`, which are `read(found.solution)`, as a function of the traced question.
+    """`values` as a function of the traced question. `read` gives their slopes from the totals'.
 
     JAX differentiates the rates and rewards, and a central difference in float64 carries that
     through the solver. The equations for the derivative itself would subtract flows that
@@ -164,31 +166,89 @@ def _slopes(question: Question, found: Solved, directions: Tables, read: Callabl
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(directions)):
         directions = without_late_faults(question, found.listed, tables.stays, directions)
 
-    def moved(direction: Tables, step: float) -> PyTree:
-        changed = jax.tree.map(lambda x, slope: x + step * slope, tables, direction)
-        return read(solve(question, found.listed, changed, math.inf))
-
     def slope(index: int) -> PyTree:
         direction = jax.tree.map(lambda x: x[..., index], directions)
         # A start of no chance was never listed.
         direction = direction._replace(chances=direction.chances * (tables.chances > 0))
-        pace = max(map(_pace, direction, tables, [False] * 4 + [True] * 2))
-        if found.solution.trap is not None or not math.isfinite(pace):
-            return jax.tree.map(lambda x: np.full_like(x, np.nan), read(found.solution))
-        if not any(map(np.any, jax.tree.leaves(direction))):
-            return jax.tree.map(np.zeros_like, read(found.solution))
-        step = _NUDGE / (pace or 1)
-        up, down = moved(direction, step), moved(direction, -step)
-        return jax.tree.map(lambda x, y: (x - y) / (2 * step), up, down)
+        return read(_slope(question, found, direction))
 
     columns = map(slope, range(directions.chances.shape[-1]))
     return jax.tree.map(lambda *x: np.stack(x, -1), *columns)
 
 
-def _pace(slopes: Any, table: Any, is_reward: bool) -> float:
+def _slope(question: Question, found: Solved, direction: Tables) -> np.ndarray:
+    """Of the totals. One that rounding blurs is replaced by sharper ones that agree with it."""
+    tables, solution = found.tables, found.solution
+    pace = max(map(_pace, direction, tables, [False] * 4 + [True] * 2))
+    if solution.trap is not None or not math.isfinite(pace):
+        return np.full_like(solution.totals, np.nan)
+    if not any(map(np.any, jax.tree.leaves(direction))):
+        return np.zeros_like(solution.totals)
+
+    def difference(tables: Tables, step: float, is_central: bool = True) -> tuple[Any, Any]:
+        """With a bound on its rounding. If not central, it lowers no rate, so can be long."""
+
+        def moved(by: float) -> Solution:
+            def shift(x: Any, slope: Any) -> Any:
+                return x + (by * slope / 2 if is_central else np.maximum(by * slope, 0))
+
+            return solve(question, found.listed, jax.tree.map(shift, tables, direction), math.inf)
+
+        up, down = moved(step), moved(-step)
+        share = _ROUNDINGS * np.finfo(float).eps + up.relative
+        noise = sum(x.error + share * np.maximum(x.sizes, np.abs(x.totals)) for x in (up, down))
+        return (up.totals - down.totals) / step, noise / step
+
+    def sharpen(other: np.ndarray, its_noise: np.ndarray) -> np.ndarray:
+        """Where it is taken."""
+        is_taken = is_blurred() & (its_noise < noise) & (np.abs(other - slope) <= noise)
+        slope[is_taken], noise[is_taken] = other[is_taken], its_noise[is_taken]
+        return is_taken
+
+    def is_blurred() -> np.ndarray:
+        return noise > _BLURRED * np.abs(slope)
+
+    def lengthen(tables: Tables) -> None:
+        is_sought, longer = is_blurred(), step
+        while is_sought.any() and (longer := longer * _LONGER) <= longest:
+            other, its_noise = difference(tables, longer, is_central=False)
+            is_sought &= (sharpen(other, its_noise) | (its_noise >= noise)) & is_blurred()
+
+    step, longest = 2 * _NUDGE / (pace or 1), _longest_step(question, tables, direction)
+    slope, noise = difference(tables, step)
+    lengthen(tables)
+    centre = tables.of_states[solution.likeliest]
+    if question.is_law:
+        # Chances sum to 1, so the others may tell more of a large one.
+        is_top = np.arange(slope.shape[1]) == solution.totals.argmax(1)[:, None]
+        of_others = (np.where(is_top, 0, x).sum(1, keepdims=True) for x in (-slope, noise))
+        sharpen(*(np.where(is_top, x, np.inf) for x in of_others))
+    elif (is_blurred() & (centre != 0)).any() and _ignores_constants(question, direction):
+        centred = tables._replace(of_states=tables.of_states - centre)
+        sharpen(*difference(centred, step))
+        lengthen(centred)
+    return slope
+
+
+def _ignores_constants(question: Question, direction: Tables) -> bool:
+    """Whether a constant added to the reward leaves the slope as it is."""
+    if not question.cumulative:
+        return True
+    return question.stops is None and not direction.rate and not direction.stays.any()
+
+
+def _longest_step(question: Question, tables: Tables, direction: Tables) -> float:
+    """A rate far below the others, or too slow to act in time, can move by more than itself."""
+    horizon = math.inf if question.times is None else question.times.ascending[-1] or math.inf
+    fastest = max(tables.weights.max(initial=0), 1 / horizon, tables.rate or 0)
+    scales = tables._replace(weights=np.array([fastest]))
+    return _NUDGE / (max(map(_pace, direction, scales, [True] * 6)) or math.inf)
+
+
+def _pace(slopes: Any, table: Any, by_largest: bool) -> float:
     """The fastest relative change. A reward may pass through 0, so it goes by its largest entry."""
     if table is None or not table.size:
         return 0
-    sizes = np.abs(table).max(0) if is_reward else table
+    sizes = np.abs(np.atleast_1d(table)).max(0) if by_largest else table
     ratios = np.abs(slopes) / np.where(sizes > 0, sizes, np.inf)
-    return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
+    return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0))

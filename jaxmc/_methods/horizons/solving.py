@@ -32,6 +32,8 @@ class Solution(NamedTuple):
         stakes: How much each could change for each unit of mass that is lost.
         lost: By each reading.
         leaks: The mass that is lost at each state, by the last.
+        likeliest: The state that weighs most in the last.
+        relative: The rounding of each probability, as a share of it, if it is known.
         trap: A state from which a total that must end never does.
     """
 
@@ -41,6 +43,8 @@ class Solution(NamedTuple):
     stakes: np.ndarray
     lost: Float[np.ndarray, " readings"]
     leaks: Float[np.ndarray, " states"]
+    likeliest: int
+    relative: float = 0
     trap: int | None = None
 
     @property
@@ -118,6 +122,7 @@ def _to_the_end(question: Question, listed: Listed, tables: Tables, start: np.nd
             stakes=stakes[None],
             lost=leaks.sum(keepdims=True),
             leaks=leaks,
+            likeliest=int(shares.argmax()),
             trap=int(traps[0]) if len(traps) else None,
         )
 
@@ -159,7 +164,8 @@ def _at_times(
         totals, sizes = earned + rest * totals, in_size + rest * sizes
         stakes = stakes * times[:, None] / unit
     error = (course.absolute * (steps > 0))[:, None] * stakes + course.relative * sizes
-    return Solution(totals, sizes, error, stakes, lost, course.last[:size] * listed.is_open)
+    leaks, likeliest = course.last[:size] * listed.is_open, int(owners[course.last.argmax()])
+    return Solution(totals, sizes, error, stakes, lost, leaks, likeliest, course.relative)
 
 
 def _course(

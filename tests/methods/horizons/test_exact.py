@@ -337,3 +337,26 @@ def test_a_rate_keeps_the_wrapping_of_its_integers(x64):
 
     model = chain_with(None, jnp.uint8(0), base=jaxmc.CTMC, transitions=transitions)
     assert_allclose(float(jaxmc.hitting_time(KEY, model, lambda x: x == 1)), 3 / 4, rtol=1e-6)
+
+
+@pytest.mark.parametrize("failure", [1e-12, 1e-25])
+def test_gradients_that_are_tiny_beside_the_answer(x64, failure):
+    def answers(rates):
+        unit = models.BirthDeath(rates[:1], rates[1:])
+        return jnp.stack(
+            [
+                jaxmc.transient(KEY, unit, lambda x: 1e6 + (x == 0), 50.0).value,
+                jaxmc.transient_distribution(unit, 50.0).expect(lambda x: 1e6 + (x == 0)),
+            ]
+        )
+
+    # By then the chance of being up is repair / (failure + repair).
+    assert_allclose(jax.jacfwd(answers)(np.array([failure, 1])), [[-1, failure]] * 2, rtol=1e-4)
+
+
+def test_the_gradient_of_a_passage_in_a_tiny_rate(x64):
+    def passage(back):
+        line = models.BirthDeath([1.0, 1.0], jnp.stack([back, 1.0]))
+        return jaxmc.hitting_time(KEY, line, lambda x: x == 2).value  # 2 + back
+
+    assert_allclose(jax.grad(passage)(1e-18), 1, rtol=1e-4)
