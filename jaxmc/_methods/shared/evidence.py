@@ -6,9 +6,11 @@ import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from ..._core import chain, states
 from ..._core.chain import Chain, EventChain
@@ -29,6 +31,8 @@ _BATCH, _BATCH_CELLS, _MOST_PARAMETERS = 128, 2**17, 2**16
 _ENOUGH, _COMMON = 30, 1e-4
 # A slow event matters little if another, this many times faster, undoes it.
 _SOON = 1000
+# Below this chance, too few firings are blamed on the event and not on a short run.
+_RARE = 1e-2
 _WALK, _MOST_DESCENTS = 64, 64
 # The states listed in search of a second trap: at first, and if the chain seems finite.
 _NEAR, _FAR = 10_000, 500_000
@@ -93,9 +97,17 @@ class Evidence:
         self._all_fire = not found
         return found
 
-    def warn(self, steps: Any) -> None:
-        if self._batch and (why := self.objection(max(float(steps), 1))):
+    def warn(self, steps: Any, of_slopes: bool = False) -> None:
+        """`of_slopes` is for derivatives in the model's parameters."""
+        if not self._batch or is_traced(self.state):
+            return
+        if why := self.objection(steps := max(float(steps), 1)):
             warn(_FAR_OFF.format(why))
+        elif of_slopes and (why := self._unfelt(steps)):
+            warn(
+                f"The interval of a derivative may be far off: {why}. Run for many times that "
+                "long, or pass truncation and num_paths in place of num_cycles."
+            )
 
     def warn_if_absorbed(self, stderr: Any, batches: int, starts: State | None) -> None:
         """For chains of so many batches each, from stacked starts or else the model's own."""
@@ -200,6 +212,46 @@ class Evidence:
                 )
         return ""
 
+    def _unfelt(self, steps: float) -> str:
+        """A rare event that carries a parameter's score. Being soon undone does not excuse it."""
+        rows, shares = self._visited()
+        table = self._table(rows)
+        with np.errstate(all="ignore"):
+            chances = table.weights / table.totals
+            if not (is_rare := (chances > 0) & (chances < _RARE)).any():
+                return ""
+            batch = decode(np.resize(rows, (self._batch, rows.shape[1])), self._like)
+            slopes = on_host(_weight_slopes, self._model, batch)[: len(rows)]
+            flows = (shares[:, None] * chances)[..., None]
+            scores = np.where(flows > 0, np.abs(slopes) / table.weights[..., None], 0)
+            squares = flows * scores**2
+            # The effective number of firings that each parameter's score rests on.
+            counts = steps * (flows * scores).sum((0, 1)) ** 2 / squares.sum((0, 1))
+        for parameter in np.flatnonzero(counts < _ENOUGH):
+            at = np.unravel_index(squares[..., parameter].argmax(), chances.shape)
+            if is_rare[at]:
+                where = states.describe(decode(rows[at[0]], self._like))
+                return (
+                    f"a parameter sets the rate of event {at[1]} at state {where}, which fires "
+                    f"only once in about {steps / counts[parameter]:.0e} steps"
+                )
+        return ""
+
+    def _visited(self) -> tuple[np.ndarray, np.ndarray]:
+        """The commonest states on short paths from this one, and their shares of the steps."""
+        paths, generator = (
+            [np.tile(self._row(self.state), (self._batch, 1))],
+            np.random.default_rng(0),
+        )
+        for _ in range(_WALK // 4):
+            table = self._table(paths[-1])
+            bids = table.weights / generator.exponential(size=table.weights.shape)
+            moves = table.moves[np.arange(self._batch), bids.argmax(1)]
+            paths.append(paths[-1] + np.where((bids > 0).any(1, keepdims=True), moves, 0))
+        rows, counts = np.unique(np.vstack(paths), axis=0, return_counts=True)
+        kept = np.argsort(-counts, kind="stable")[: self._batch]
+        return rows[kept], counts[kept] / counts[kept].sum()
+
     def _fast_moves(self, walkers: np.ndarray, slowest: float) -> np.ndarray:
         """Those that short walks from these states have on offer."""
         found, generator = np.zeros_like(walkers[:1]), np.random.default_rng(0)
@@ -232,6 +284,12 @@ class Evidence:
 def _tables(model: EventChain, stacked: State) -> tuple[State, Array, Array]:
     following, weights = jax.vmap(functools.partial(chain.event_table, model))(stacked)
     return following, weights, jax.vmap(functools.partial(chain.valid_weights, model))(weights)
+
+
+def _weight_slopes(model: EventChain, stacked: State) -> Float[Array, "states events parameters"]:
+    parameters, rest = eqx.partition(model, eqx.is_inexact_array)
+    flat, unflatten = ravel_pytree(parameters)
+    return jax.jacfwd(lambda x: _tables(eqx.combine(unflatten(x), rest), stacked)[1])(flat)
 
 
 def _count_events(model: EventChain, like: State) -> int:
