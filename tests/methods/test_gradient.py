@@ -8,6 +8,7 @@ import optax
 import pytest
 
 from jaxmc import cosimla, gradient, models, regenerative, truncate
+from jaxmc._methods.shared.evidence import Evidence
 from tests import published
 from tests.support import KEY, Ring, assert_agrees, compilations, coverage, identity, over_keys
 
@@ -47,6 +48,32 @@ def test_a_gradient_can_be_traced_whole():
         return gradient(key, models.MM1(1.0, 2.0), identity, num_cycles=1000).value.arrival_rate
 
     assert jax.eval_shape(run, KEY).shape == ()
+
+
+def availability(*births):
+    model = models.BirthDeath(jnp.array(births), [1.0, 1.0])
+    return gradient(KEY, model, jnp.logical_not, num_cycles=1000)
+
+
+@pytest.mark.slow
+def test_a_mean_that_is_large_beside_its_change():
+    # The mean is 1 / (1 + rate).
+    assert_agrees(availability(1e-15, 0.0), [-1, 0, 1e-15, 0], precision=1e-9, slack=1e-14)
+
+
+@pytest.mark.slow
+def test_gradient_warns_of_an_event_that_is_too_rare():
+    with pytest.warns(RuntimeWarning, match="derivative may be far off"):
+        availability(1.0, 1e-7)
+
+
+def test_a_rate_whose_event_has_not_fired_draws_a_warning():
+    def warn(rate):
+        Evidence(models.BirthDeath([1, 1, rate], [1, 1, 1]), jnp.int32(0)).warn(1e5, of_slopes=True)
+
+    warn(5e-3)
+    with pytest.warns(RuntimeWarning, match="derivative may be far off.* at state 2"):
+        warn(1e-7)
 
 
 @pytest.mark.slow
