@@ -118,7 +118,7 @@ def _gather(
     rows, like = recorder.rows, recorder.first.carry.state
     lag, batches = -(-question.reach // rows), 1 if blocks is None else blocks.batches
     futures = Futures(placement, keys[1], question, like=like, num_lanes=num_lanes)
-    visitor = Visitor(question, futures, numbers=numbers, batches=batches)
+    visitor = Visitor(question, futures, numbers=numbers)
 
     def block(loop: _Loop) -> _Loop:
         before = loop.lanes.carry.left
@@ -131,7 +131,7 @@ def _gather(
         newest, oldest = ((loop.number + offset) % (lag + 1) * rows for offset in (0, 1))
         ring = jax.tree.map(lambda old, new: _put(old, new, newest), loop.ring, visited)
         marks = jnp.concatenate([loop.marks, pack(marks)[None]])
-        found = visitor.visit(ring, oldest, marks=marks[0], earlier=loop.visits, batch=batch)
+        found = visitor.visit(ring, oldest, marks=marks[0], earlier=loop.visits)
         visits = loop.visits + lax.population_count(marks[0]).sum(1, jnp.uint32)
 
         waited = jnp.where(left < before, 0, loop.waited + rows)
@@ -143,7 +143,10 @@ def _gather(
         state = states.select(found.status != Status.OK, found.state, lanes.carry.state)
         carry = lanes.carry._replace(state=state, left=left, used=0 * left)
         lanes = lanes._replace(carry=carry, status=status)
-        totals, steps = loop.totals.plus(found.sums), loop.steps.plus(used)
+        # A block adds to one batch, so its cost does not grow with their number.
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, batch, 1, 1), loop.totals)
+        totals = jax.tree.map(lambda x, y: _put(x, y, batch, 1), loop.totals, own.plus(found.sums))
+        steps = loop.steps.plus(used)
         return _Loop(loop.number + 1, lanes, ring, marks[1:], totals, visits, steps, waited)
 
     def progress(loop: _Loop) -> Bool[Array, " 2"]:
@@ -156,7 +159,7 @@ def _gather(
         lanes=recorder.first,
         ring=jax.tree.map(lambda x: lax.broadcast(x, [(lag + 1) * rows]), like),
         marks=lax.broadcast(pack(lax.broadcast(none > 0, [rows])), [lag]),
-        totals=Totals.start(visitor.zeros),
+        totals=Totals.start(jax.tree.map(lambda x: x.repeat(batches, 1), visitor.zeros)),
         visits=none,
         steps=Count(none, none),
         waited=0 * numbers,
@@ -166,5 +169,5 @@ def _gather(
     return Tally(last.totals.rounded, last.steps, state, last.lanes.status)
 
 
-def _put(ring: Array, rows: Array, first: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(ring, rows, first, 0, allow_negative_indices=False)
+def _put(ring: Array, rows: Array, first: Array | int, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(ring, rows, first, axis, allow_negative_indices=False)

@@ -37,17 +37,15 @@ class Findings(NamedTuple):
 class Visitor:
     """Adds up the futures of visits by the lanes with these `numbers`."""
 
-    def __init__(self, question: Question, futures: Futures, *, numbers: Array, batches: int):
+    def __init__(self, question: Question, futures: Futures, *, numbers: Array):
         self._question, self._futures, self._numbers = question, futures, numbers
-        groups = len(numbers), batches, len(jax.tree.leaves(question.observed)[0])
+        groups = len(numbers), 1, len(jax.tree.leaves(question.observed)[0])
         paths = PILOT_PATHS if question.is_pilot else 1
         width = jax.eval_shape(question.targets, futures.example).size
         shapes = (*groups, paths, len(question.horizons), width), groups, groups[:2]
         self.zeros = Sums(*map(jnp.zeros, shapes))
 
-    def visit(
-        self, ring: PyTree, first_row: Array, *, marks: Array, earlier: Array, batch: Array | int
-    ) -> Findings:
+    def visit(self, ring: PyTree, first_row: Array, *, marks: Array, earlier: Array) -> Findings:
         """For the packed `marks` of a block of the ring. `earlier` counts each lane's visits."""
         question, size = self._question, len(jax.tree.leaves(ring)[0])
 
@@ -60,7 +58,7 @@ class Visitor:
             ordinals = earlier[lanes] + turns.astype(jnp.uint32)
             own = self._follow(look, found, lanes=lanes, ordinals=ordinals, real=real)
             which = jnp.argmax(jax.vmap(question.matches)(look(0)), axis=1)
-            place = jnp.where(real, lanes, len(self._numbers)), batch, which
+            place = jnp.where(real, lanes, len(self._numbers)), 0, which
             sums = Sums(
                 scatter_add(found.sums.futures, place, jnp.moveaxis(own.sums.futures, 2, 0)),
                 scatter_add(found.sums.visits, place, own.sums.visits),
