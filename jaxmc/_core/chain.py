@@ -143,7 +143,7 @@ class Chain(eqx.Module):
         """The part of a state that decides what happens next."""
         return state
 
-    def _clocks_left(self, state: State) -> Float[Array, " events"]:
+    def _clocks_left(self, state: State, /) -> Float[Array, " events"]:
         """What each clock reads, or infinity if it is not set."""
         return jnp.zeros(0)
 
