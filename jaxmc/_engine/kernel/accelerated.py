@@ -26,14 +26,19 @@ class Accelerated(Rewritten):
     """The loop over a block has a fixed number of turns, each of several steps."""
 
     def run(
-        self, counter: Count, carry: PyTree, length: int, steps: Int[Array, ""] | None
+        self,
+        counter: Count,
+        carry: PyTree,
+        length: int,
+        steps: Int[Array, ""] | None,
+        idles: bool = False,
     ) -> PyTree:
         if self._body.effects:
             return super().run(
                 counter, carry, length, jnp.int32(length if steps is None else steps)
             )
         step = self._stepper(self._draw(counter, length))
-        together = self._together(length, has_spares=steps is not None)
+        together = self._together(length, has_spares=idles or steps is not None)
 
         # One for each lane, since a comparison of scalars would be a launch of its own.
         ends = None if steps is None else lax.broadcast(steps, counter.low.shape)

@@ -75,11 +75,19 @@ class Kernel:
         return self._steps.block_length(longest)
 
     def run(
-        self, counter: Count, carry: PyTree, length: int, steps: Int[Array, ""] | None = None
+        self,
+        counter: Count,
+        carry: PyTree,
+        length: int,
+        steps: Int[Array, ""] | None = None,
+        idles: bool = False,
     ) -> PyTree:
-        """Take `length` steps from `counter` on, or only the first `steps` of them."""
+        """Take `length` steps from `counter` on, or only the first `steps` of them.
+
+        A step that `idles` undoes itself in some lanes, which an accelerator compiles slowly.
+        """
         if steps is None and isinstance(self._steps, Accelerated):
-            return self._steps.run(counter, carry, length, None)
+            return self._steps.run(counter, carry, length, None, idles)
         return self._steps.run(
             counter, carry, length, jnp.int32(length if steps is None else steps)
         )

@@ -104,7 +104,7 @@ class Pairs:
             return self._two.run(counter, (pair, self.zeros), length, steps)
 
         def single() -> tuple[Pair, PyTree]:
-            path = self._one.run(counter, self._joined(pair), length, steps)
+            path = self._one.run(counter, self._joined(pair), length, steps, idles=True)
             second = jax.vmap(states.select)(pair.left > 0, path.state, pair.second)
             return pair._replace(first=path.state, second=second, left=path.left), path.sums
 
