@@ -60,6 +60,7 @@ def cases() -> dict[str, tuple[object, float]]:
     seen = {"observe": lambda x: x // 10, "observed": 1, "num_paths": 2}
     spins = {"observe": lambda x: jnp.sign(x[1]), "observed": 1, "num_chains": 4}
     many, paths = {"num_cycles": 10**8}, {"num_paths": 10**8}
+    long = {"num_steps": 10**6, "num_chains": 4096}
     even = np.arange(1, 51)
 
     def inside(model: jaxmc.Chain) -> dict[str, object]:
@@ -80,6 +81,11 @@ def cases() -> dict[str, tuple[object, float]]:
             _call(jaxmc.predict, queue, **seen, horizon=50_000, **many),
             LIGHT,
         ),
+        "`predict`, horizon 5": (_call(jaxmc.predict, queue, **seen, horizon=5, **many), LIGHT),
+        "`predict_long_run`, horizon 37": (
+            _call(jaxmc.predict_long_run, queue, **seen, horizon=37, **long),
+            LIGHT,
+        ),
         "`predict_long_run`, a lattice": (
             _call(jaxmc.predict_long_run, lattice, **spins, horizon=5, num_steps=10**6),
             0,
@@ -87,6 +93,7 @@ def cases() -> dict[str, tuple[object, float]]:
         "`gradient`": (_call(jaxmc.gradient, _Scored(0.4), _same, **many), LIGHT),
         "`sandwich`": (_call(jaxmc.sandwich, _Bounded(0.4), 2**30, reward=_same), LIGHT),
         "`perfect_sample`": (_call(jaxmc.perfect_sample, _Bounded(0.4), 10**6), LIGHT),
+        "`coupling_time`": (_call(jaxmc.coupling_time, _Bounded(0.4), 10**6), LIGHT),
         "`cosimla`": (_call(jaxmc.cosimla, slotted, _same, **inside(slotted)), LIGHT),
         "`cosimla`, M/M/1": (_call(jaxmc.cosimla, jobs, _same, **inside(jobs)), 2),
         "`transient`, uneven times": (_call(jaxmc.transient, queue, _same, even**2, **paths), 2),

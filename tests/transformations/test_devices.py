@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc import batch_means, cosimla, perfect_sample, predict, regenerative, transient
+from jaxmc import batch_means, cosimla, models, perfect_sample, predict, regenerative, transient
 from jaxmc._engine import devices, sums
 from jaxmc._engine.compile import call_compiled
 from jaxmc._engine.devices import Placement
@@ -107,6 +107,19 @@ def test_an_accelerators_code_gives_the_same_answers(request, name):
     usual = METHODS[name](KEY, queue())
     request.getfixturevalue("accelerator")
     assert_same(jax.jit(METHODS[name])(KEY, queue()), usual)
+
+
+@pytest.mark.parametrize("horizon", [5, slow(37), slow([3, 21])], ids=str)
+def test_an_accelerators_side_paths_stop_at_the_horizon(request, horizon):
+    """It takes a short block as one kernel, and rounds a longer one up."""
+
+    def run(key):
+        sizes = {"horizon": horizon, "num_paths": 2, "num_cycles": 500, "num_lanes": 32}
+        return predict(key, models.SlottedQueue(0.3), identity, 1, **sizes)
+
+    usual = run(KEY)
+    request.getfixturevalue("accelerator")
+    assert_same(jax.jit(run)(KEY), usual)
 
 
 def test_an_accelerator_writes_to_a_wide_state_no_more_than_it_should(request):

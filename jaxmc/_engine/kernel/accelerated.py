@@ -56,7 +56,8 @@ class Accelerated(Rewritten):
         return self._columns.join(self._settled(last))
 
     def record(self, counter: Count, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
-        if (together := self._together(length)) == 1:
+        together = length if length <= self._most_together() else self._together(length)
+        if together == 1:
             with _named(together):
                 return super().record(counter, carry, length)
         step, head = self._stepper(self._draw(counter, length)), self._columns.head()
@@ -84,8 +85,16 @@ class Accelerated(Rewritten):
         history = packing.decoded(*jax.tree.map(lambda x: lax.collapse(x, 0, 2), history))
         return self._columns.join(self._settled(last)), head.join(history)
 
+    def holding(self, steps: int) -> int:
+        """A few steps are one kernel. More are rounded up to whole turns."""
+        most = self._most_together()
+        return steps if steps <= most or most == 1 else -(-steps // (4 * most)) * 4 * most
+
     def _together(self, length: int, has_spares: bool = False) -> int:
         """A power of two that divides the block, and leaves it at least two turns."""
+        return min(self._most_together(has_spares), _power_below(length // 2), length & -length)
+
+    def _most_together(self, has_spares: bool = False) -> int:
         if not self.is_light:
             return 1
         operations = sum(node.op.kind != "move" for node in self._stages.looping)
@@ -95,8 +104,7 @@ class Accelerated(Rewritten):
         limits = _STEPS_WITH_READS if reads else _STEPS_BY_OPERATIONS
         allowed = (steps for limit, steps in limits.items() if work <= limit)
         most = max(allowed, default=_USUAL_STEPS)
-        most = min(most, _OPERATIONS // max(operations, 1), length // 2)
-        return min(1 << max(most.bit_length() - 1, 0), length & -length)
+        return _power_below(min(most, _OPERATIONS // max(operations, 1)))
 
     def _unless(self, is_spare: Array, old: Carry, new: Carry) -> Carry:
         """A spare step makes the writes that were pending, and changes nothing else."""
@@ -107,6 +115,10 @@ class Accelerated(Rewritten):
         ]
         pending = [x if at % 2 else jnp.where(is_spare, -1, x) for at, x in enumerate(new.pending)]
         return Carry(columns, pending)
+
+
+def _power_below(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)
 
 
 def _stacked(groups: Sequence[list[Array]]) -> Array | None:

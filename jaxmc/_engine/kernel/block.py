@@ -74,6 +74,10 @@ class Kernel:
         """The longest power of two, up to `longest`, whose draws are few enough."""
         return self._steps.block_length(longest)
 
+    def holding(self, steps: int) -> int:
+        """The length of a block that holds so many steps, and runs well."""
+        return self._steps.holding(steps) if isinstance(self._steps, Accelerated) else steps
+
     def run(
         self,
         counter: Count,

@@ -65,7 +65,7 @@ class Futures:
         self._kernel = Kernel(self._step, streams.root_cipher(key), first, placement.on_cpu)
         self._length = self._kernel.block_length(_TIMED_BLOCK if self._timed else _BLOCK)
         if not self._timed:
-            self._length = min(self._length, max(question.reach, 1))
+            self._length = min(self._length, self._kernel.holding(max(question.reach, 1)))
 
     def run(
         self, starts: PyTree, *, lanes: Array, numbers: Array, wanted: Bool[Array, " width"]
