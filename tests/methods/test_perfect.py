@@ -12,7 +12,7 @@ from jaxmc import (
     perfect_sample,
     stationary_distribution,
 )
-from tests.support import KEY, Lookup, assert_agrees, identity, slow
+from tests.support import KEY, Lookup, assert_agrees, chain_with, identity, slow
 
 DRAWS = 5000
 
@@ -93,5 +93,15 @@ def test_what_cannot_be_sampled():
         perfect_sample(KEY, models.MMc(1, 2, capacity=3), 10)
     with pytest.raises(TypeError, match="pass max_rates"):
         models.Uniformized(models.MM1(1, 2))
-    with pytest.raises(SimulationError, match="out of range"):
+    with pytest.raises(SimulationError, match="Pass larger max_rates"):
         perfect_sample(KEY, models.Uniformized(models.MMc(1, 2, 2, capacity=3), [1, 2]), 10)
+
+
+def test_rounding_may_swap_real_paths_that_are_about_to_meet():
+    def model(step):
+        return chain_with(step, 1.0, bounds=lambda: (0.5, 3.0))
+
+    rising = model(lambda key, x: (2 + jax.random.uniform(key)) * x / (1 + x))
+    assert coupling_time(KEY, rising, 1000).to_frame().shape == (1, 4)
+    with pytest.raises(SimulationError, match="not monotone"):
+        coupling_time(KEY, model(lambda key, x: 1e-4 / (1 + x)), 1000)
