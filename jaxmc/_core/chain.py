@@ -147,6 +147,10 @@ class Chain(eqx.Module):
         """What each clock reads, or infinity if it is not set."""
         return jnp.zeros(0)
 
+    def _stays_for_ever(self, state: State, /) -> Bool[Array, ""]:
+        """Whether no event can happen any more, so that steps would only pass the time."""
+        return jnp.asarray(False)
+
     def _regeneration_at(self, state: Any) -> Callable[[State, State], Any] | None:
         """The test for regenerating at a state, if a return to it is not enough."""
         return None
@@ -161,6 +165,11 @@ class Chain(eqx.Module):
     @property
     def _has_exponential_stays(self) -> bool:
         return False
+
+    @property
+    def _longest_residue(self) -> float:
+        """The longest stay that may be mere rounding between two timers that tie."""
+        return 0.5
 
 
 class EventChain(Chain):
@@ -193,6 +202,10 @@ class EventChain(Chain):
 
     def _has_valid_weights(self, state: State) -> Bool[Array, ""]:
         return valid_weights(self, event_table(self, state)[1])
+
+    def _why_invalid(self, state: State) -> str:
+        """If the model knows more about its invalid weights than they show."""
+        return ""
 
     def _jumps(self, state: State) -> Jumps | None:
         """For a model that has them for less than its `transitions` cost."""
@@ -237,6 +250,9 @@ class CTMC(EventChain):
 
     def _total_rate(self, state: State) -> Float[Array, ""]:
         return events.total(event_table(self, state)[1])
+
+    def _stays_for_ever(self, state: State, /) -> Bool[Array, ""]:
+        return self._total_rate(state) == 0
 
     @property
     def _has_exponential_stays(self) -> bool:
@@ -360,6 +376,8 @@ def has_invalid_weights(model: Chain, state: State) -> Bool[Array, ""]:
 
 
 def describe_invalid_weights(model: EventChain, state: State) -> str:
+    if cause := model._why_invalid(state):
+        return cause
     weights = np.asarray(event_table(model, jax.tree.map(jnp.asarray, state))[1])
     if isinstance(model, CTMC):
         kind, rule = "rates", "Rates must be finite and not negative."
@@ -371,5 +389,6 @@ def describe_invalid_weights(model: EventChain, state: State) -> str:
         fault = f"negative {kind}"
     else:
         fault = f"{kind} that sum to {weights.sum():.6g}"
+        rule += events.half_precision(weights.sum())
     where = states.describe(state)
     return f"{type(model).__name__}.transitions gives {fault} at state {where}: {weights}. {rule}"

@@ -1,9 +1,11 @@
 """Choosing one of several weighted events."""
 
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .uniforms import high_word, open_uniform
@@ -151,3 +153,9 @@ def _count_down(level: Array, weights: Array) -> tuple[Int[Array, ""], Float[Arr
     signs = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(left[1:]), jnp.uint64) >> 63
     event = jnp.clip(len(weights) - 1 - signs.sum().astype(jnp.int32), 0, len(weights) - 1)
     return jnp.where(top > 0, event, -1), level - jnp.min(jnp.where(left < 0, jnp.inf, left))
+
+
+def half_precision(sums: Any) -> str:
+    """A hint for probabilities whose sums miss 1 by no more than 16-bit floats would."""
+    is_near = np.all(np.abs(sums - 1) < 0.01)
+    return " If they are 16-bit floats, convert to float32 before normalising." if is_near else ""

@@ -217,6 +217,9 @@ class GSMP(Chain):
     def _clocks_left(self, state: Any) -> Float[Array, " events"]:
         return state.clocks
 
+    def _stays_for_ever(self, state: Any) -> Bool[Array, ""]:
+        return state.started & (jnp.min(self._times(state)) == jnp.inf)
+
     def _essence(self, state: Any) -> Any:
         return (state.discrete, state.clocks) if isinstance(state, Dated) else state
 

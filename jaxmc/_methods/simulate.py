@@ -21,7 +21,7 @@ from .._engine.sums import Totals
 from .shared.averaging import diagnose_path, drawn_start
 from .shared.failures import checked
 from .shared.room import with_room
-from .shared.times import Times, slack, stays_for_ever
+from .shared.times import Times, slack
 
 _MAX_STEPS = 10**8
 
@@ -140,7 +140,7 @@ def _at_times(
     key: PRNGKeyArray, model: Chain, first: State, placement: Placement, times: Times, cap: Any
 ) -> Path:
     cap = check_count("max_steps", _MAX_STEPS if cap is None else cap, maximum=INT32_ROOM)
-    due = times.ascending * (1 + slack(model))
+    due = times.ascending
     if not chain.defines(model, "holding_time"):
         # Whole numbers, since float32 could not count the steps.
         due = due.clip(0, INT32_ROOM + 2**15).astype(np.int32)
@@ -184,10 +184,15 @@ def _sample(
         following = chain.checked_step(model, key, state)
         if clock is None:
             return _Timed(following, None, entered + 1)
-        clock = clock.plus(chain.sojourn(key, model, state))
+        began, stay = clock.rounded, chain.sojourn(key, model, state)
+        clock = clock.plus(stay)
+        ended = clock.rounded
+        if late := slack(model):
+            just_after = (stay > model._longest_residue) * began * (1 + jnp.finfo(began.dtype).eps)
+            ended = jnp.clip(just_after, ended / (1 + late), ended)
         # The path ends in a state that it never leaves, or whose holding time is invalid.
-        is_over = stays_for_ever(model, state) | ~jnp.isfinite(clock.rounded)
-        entered = jnp.where(is_over, jnp.inf, jnp.maximum(entered, clock.rounded))
+        is_over = model._stays_for_ever(state) | ~jnp.isfinite(clock.rounded)
+        entered = jnp.where(is_over, jnp.inf, jnp.maximum(entered, ended))
         return _Timed(following, clock, entered)
 
     def diagnose(state: State) -> Int[Array, ""]:

@@ -15,7 +15,7 @@ from ..._core.uniforms import open_uniform
 from ..._engine.jobs import Job
 from ..._engine.readings import Reading
 from ..._engine.sums import Totals
-from ..shared.times import slack, stays_for_ever
+from ..shared.times import slack
 from .question import Discount, Question
 
 _LEAST_WEIGHT = 1 / 32
@@ -116,14 +116,15 @@ class Paths(Job):
             draw = states.select(*walker.pending, draw)
         is_still = question.has_stopped(state)
         is_still |= (
-            self._is_absorbing(state) if question.is_passage else stays_for_ever(model, state)
+            self._is_absorbing(state) if question.is_passage else model._stays_for_ever(state)
         )
         reads, time = is_still, jnp.where(is_still, 0, draw.stay)
         is_last = True
         if question.times is not None:
             left = draw.stay if walker.spent is None else draw.stay - walker.spent
             due = question.times.ascending[0] if walker.due is None else walker.due
-            gap, is_due = self._until(jnp.asarray(due, float), walker, left)
+            gap, is_due = self._until(jnp.asarray(due, float), walker, draw.stay)
+            gap = gap if walker.spent is None else gap - walker.spent
             reads |= is_due
             time = jnp.where(reads, jnp.maximum(gap, 0), left)
             is_last = walker.reading is None or walker.reading == question.num_readings - 1
@@ -137,15 +138,17 @@ class Paths(Job):
             restart = events.choose_in_row(restart_key, chances[None], restart)
         return Move(draw, ~reads, reads, reads & is_last, is_still, time, restart)
 
-    def _until(self, due: Array, walker: Walker, left: Array) -> tuple[Array, Array]:
-        """The time to a reading, and whether it falls in the stay, of which so much is `left`."""
+    def _until(self, due: Array, walker: Walker, stay: Array) -> tuple[Array, Array]:
+        """The time from the start of the stay to a reading, and whether that falls in it."""
         if walker.clock is None:
             steps = jnp.asarray(walker.steps)
-            gap, is_due = due - steps.astype(float), due.astype(jnp.int32) <= steps
-            return gap if walker.spent is None else gap - walker.spent, is_due
+            return due - steps.astype(float), due.astype(jnp.int32) <= steps
         gap, late = due - walker.clock.rounded, slack(self.question.model)
         gap = gap if walker.clock.lost is None else gap - walker.clock.lost
-        return gap, ~(left <= (gap + late * due if late else gap))
+        if not late:
+            return gap, ~(stay <= gap)
+        longest = jnp.where(gap > 0, jnp.inf, self.question.model._longest_residue)
+        return gap, ~(stay <= jnp.minimum(gap + late * due, longest))
 
     def earnings(self, state: State, move: Move) -> tuple[Float[Array, " columns"], Array]:
         """Those of the step, or what the state reads; and the share of weight that is lost."""
@@ -187,11 +190,13 @@ class Paths(Job):
             else:
                 later = due + times.spacing
             reading, due = reading + move.reads, jnp.where(move.reads, later, due)
+        # A stay that readings interrupt is added whole, so that their rounding does not build up.
+        passed = move.time if spent is None else jnp.where(move.moves, move.draw.stay, 0)
         following = Walker(
             state=states.select(move.moves, move.draw.following, walker.state),
             reading=reading,
             due=due,
-            clock=None if clock is None else _plus(clock, move.time),
+            clock=None if clock is None else _plus(clock, passed),
             steps=None if steps is None else steps + move.moves,
             spent=None if spent is None else jnp.where(move.moves, 0, spent + move.time),
             pending=None if pending is None else (~move.moves, move.draw),
@@ -234,7 +239,7 @@ class Paths(Job):
     def _is_absorbing(self, state: State) -> Bool[Array, ""]:
         model = self.question.model
         if not isinstance(model, DTMC):
-            return stays_for_ever(model, state)
+            return model._stays_for_ever(state)
         if (matrix := model._matrix()) is not None:
             size, sources, targets, weights = matrix
             return (jnp.zeros(size).at[sources].add(weights * (sources != targets)) == 0)[state]

@@ -135,8 +135,8 @@ def _at_times(
     is_discrete, size = not isinstance(question.model, CTMC), len(start)
     edges, owners, unit = listed.edges, np.arange(size), 1.0
     if is_discrete:
-        edges, tables, owners, unit = in_phases(edges, tables, slack(question.model))
-        steps = np.floor(times / unit * (1 + slack(question.model)))
+        edges, tables, owners, unit = in_phases(edges, tables, late := slack(question.model))
+        steps = np.minimum(np.floor(times / unit * (1 + late)), np.ceil(times / unit))
     columns = [listed.is_open[owners, None], tables.of_states, np.abs(tables.of_states)]
     if question.cumulative:
         columns += _earnings(edges, tables, unit, 1.0)

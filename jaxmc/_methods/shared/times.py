@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core import chain
-from ..._core.chain import CTMC, Chain
+from ..._core.chain import Chain
 from ..._core.checks import is_traced
-from ..._core.gsmp import GSMP
-from ..._core.types import State
 
 # Three stays of 0.1 end at time 0.3, whatever their rounding. It is a share of the time.
 _SLACK = {"float32": 2.0**-21, "float64": 2.0**-36}
@@ -31,7 +29,7 @@ class Times(NamedTuple):
             times = xp.asarray(given)
         except (TypeError, ValueError):
             times = np.asarray(None)
-        if times.dtype.kind not in "iuf":
+        if times.dtype.kind not in "iuf" and times.dtype != jnp.bfloat16:
             raise TypeError(f"{name} must be a number or a vector of numbers, not {given!r}.")
         if times.ndim > 1 or not times.size:
             raise ValueError(f"{name} must be one time or a vector, not of shape {times.shape}.")
@@ -70,15 +68,9 @@ def _held(name: str, times: Array) -> Array:
 
 
 def slack(model: Chain) -> float:
-    """How far past a time a stay may end, as a share of it, and still end by then."""
+    """How far past a time a stay may end, as a share of it, and still end by then.
+
+    It must have begun before that time, or be short enough for a residue of rounding.
+    """
     is_rounded = chain.defines(model, "holding_time") and not model._has_exponential_stays
     return _SLACK[jnp.result_type(float).name] if is_rounded else 0.0
-
-
-def stays_for_ever(model: Chain, state: State) -> Bool[Array, ""]:
-    """Whether no event can happen any more, so that steps would only pass the time."""
-    if isinstance(model, CTMC):
-        return model._total_rate(state) == 0
-    if isinstance(model, GSMP):
-        return state.started & (jnp.min(model._times(state)) == jnp.inf)
-    return jnp.asarray(False)

@@ -241,3 +241,33 @@ def test_a_heavy_tail_keeps_a_run_from_its_goal():
     heavy = dataclasses.replace(curve, diagnostics={"pareto_k": 0.8})
     assert np.all(goal.shortfalls(curve) < 1)
     assert np.all(np.isinf(goal.shortfalls(heavy)))
+
+
+@pytest.mark.parametrize("method", ["transient", "simulate"])
+def test_only_a_stay_that_began_before_a_time_is_rounded_to_it(method):
+    """Many readings within the long stay do not move its end either."""
+    model = chain_with(lambda _, x: x + 1, holding_time=lambda x: jnp.where(x == 0, 3e6, 1.0))
+    times = np.append(np.linspace(0, 2.9e6, 1000), 3e6)
+    if method == "simulate":
+        found = jaxmc.simulate(KEY, model, times=times).states
+    else:
+        found = jaxmc.transient(KEY, model, identity, times, num_paths=2).value
+    np.testing.assert_array_equal(found, times == 3e6)
+
+
+@pytest.mark.parametrize("method", ["transient", "simulate"])
+def test_timers_that_tie_up_to_rounding_have_both_fired(method):
+    periods = jnp.array([0.1, 0.3])
+
+    def step(_, state):
+        left, counts = state
+        fires = jnp.arange(2) == left.argmin()
+        return jnp.where(fires, periods, left - left.min()), counts + fires
+
+    model = chain_with(step, (periods, jnp.zeros(2)), holding_time=lambda x: x[0].min())
+    rounds = np.arange(1, 11)
+    if method == "simulate":
+        found = jaxmc.simulate(KEY, model, times=0.3 * rounds).states[1]
+    else:
+        found = jaxmc.transient(KEY, model, lambda x: x[1], 0.3 * rounds, num_paths=2).value
+    np.testing.assert_array_equal(found, np.outer(rounds, [3, 1]))
