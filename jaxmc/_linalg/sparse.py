@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.status import SimulationError, Status
 from .._engine import deadline
-from .edges import Edges, components, widest_level
+from .edges import Edges, components, distances_to, widest_level
 from .sweeps import Sweeps, frequent_states
 
 # The widest level for which a sparse LU is likely to beat iteration. Past `_PLANE` states it grows
@@ -18,6 +18,8 @@ _MAX_RESTARTS = 200
 _SMALL_CYCLES = 16
 # Rough solves end the chain this rarely, which keeps them regular and in range.
 _DISCOUNT = 1e-9
+# The chance of an event that an excursion cannot be expected to wait for.
+_RARE = 1e-4
 # The most that the errors of an exact solve may add up to, relative to its sum. By elimination
 # they are relative in each entry, and must be as small as that of float32.
 _TOLERANCE = 1e-7
@@ -98,10 +100,21 @@ def time_before_leaving(edges: Edges, rates: np.ndarray, entering: np.ndarray) -
 
 
 def far_from_exits(edges: Edges, rates: np.ndarray) -> np.ndarray:
-    """The states from which the chain has at most about a 1 in 3 chance to leave soon."""
+    """The states from which the chain has at most about a 1 in 3 chance to leave soon.
+
+    A part that only rare events join to those has such states of its own.
+    """
     system = _System(edges, rates, is_rough=True)
     time = system.solve(1 / system.leaving, left=False)
-    return time >= 2 / 3 * time.max()
+    is_far, inner = time >= 2 / 3 * time.max(), edges.where(edges.targets < edges.size)
+    is_common = rates[inner.events] >= _RARE * system.leaving[inner.sources]
+    if is_common.all():
+        return is_far
+    common = inner.where(is_common)
+    is_stranded = (distances_to(common, is_far) < 0) & (distances_to(inner, is_far) >= 0)
+    parts, longest = components(common, directed=True), np.zeros(edges.size)
+    np.maximum.at(longest, parts, time)
+    return is_far | (is_stranded & (time >= 2 / 3 * longest[parts]))
 
 
 def occupancy(edges: Edges, rates: np.ndarray, entering: np.ndarray) -> tuple[np.ndarray, float]:

@@ -24,9 +24,9 @@ from ..stats._samples import size
 from ..stats._tails import heaviest_total, heavy_tails, residuals
 from .controls.features import Features
 from .controls.fit import Option, fit_controls, pilot_gap, read_controls
+from .evidence.evidence import Evidence
 from .shared.averaging import Averaging
 from .shared.chains import DRIFTING, MAX_DRIFT, Chains, chain_starts
-from .shared.evidence import Evidence
 from .shared.failures import checked
 from .shared.rewards import trace_transform
 from .shared.room import with_room

@@ -22,11 +22,11 @@ from ..stats._ratio import METHODS, Transform, ratio_estimate, ratio_influences
 from ..stats._tails import heaviest_total, heavy_tails
 from .controls.features import Features
 from .controls.fit import Option, fit_controls, pilot_gap, read_controls
+from .evidence.evidence import Evidence
 from .gradients.scores import DERIVATIVES, differentiable
 from .shared.averaging import Averaging, one_start
 from .shared.chains import chain_starts
 from .shared.cycles import find_cycles, share_out, starts_at_random
-from .shared.evidence import Evidence
 from .shared.failures import Problem
 from .shared.rewards import trace_transform
 from .shared.room import with_room

@@ -206,3 +206,10 @@ def test_rates_that_float32_would_spoil_are_found_in_float64(monkeypatch, few_st
     assert_agrees(cosimla(KEY, model, identity, truncation=truncation, num_paths=2), exact)
     law = jaxmc.stationary_distribution(model, truncation=truncation)
     assert law.probabilities[1] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_holding_time_of_0_is_refused_by_name():
+    methods = {"transitions": lambda x: (1 - x[None], jnp.ones(1)), "holding_time": identity}
+    model = chain_with(None, jnp.int32(0), base=jaxmc.DTMC, **methods)
+    with pytest.raises(SimulationError, match="holding time at state 0 is 0"):
+        cosimla(KEY, model, identity, truncation=lambda x: x < 2, num_paths=2)

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 from jaxmc import cosimla, gradient, models, regenerative, truncate
-from jaxmc._methods.shared.evidence import Evidence
+from jaxmc._methods.evidence.evidence import Evidence
 from tests import published
 from tests.support import KEY, Ring, assert_agrees, compilations, coverage, identity, over_keys
 

@@ -207,6 +207,8 @@ def test_rare_observations():
         predict(KEY, Queue(0.4), tens, [0, 9], **options)
     with pytest.warns(RuntimeWarning, match=r"value 1 was seen in only about \d+ cycles"):
         predict(KEY, Queue(0.36), tens, [0, 1], **options)
+    with pytest.warns(RuntimeWarning, match="only about 8 lanes.*num_lanes be 30"):
+        predict(KEY, Queue(0.4), tens, 0, num_lanes=8, **options)
     with pytest.raises(SimulationError, match="unstable"):
         predict(KEY, Queue(0.6), tens, [0, 1], max_cycle_steps=5000, **options)
 

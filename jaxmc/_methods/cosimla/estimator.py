@@ -29,13 +29,16 @@ from ..._linalg.arrays import computed, scan, widened
 from ..._linalg.blocks import Factors
 from ..._linalg.listable import check_listable
 from ...stats._errors import Error, error_of_sum, with_rounding
+from ..evidence.evidence import Evidence
 from ..shared.averaging import Averaging, first_state, one_start
 from ..shared.failures import Problem, checked
 from ..shared.rewards import flatten, is_conditional, trace_reward_rate, unflatten
+from ..stopping.goal import flat
 from .algebra import GROUPS, solve
 from .excursions import Failure, allocate, no_excursions, simulate_excursions
 from .truncation import (
     MAX_STATES,
+    NO_TIME,
     STALE,
     Truncation,
     check_fit,
@@ -102,6 +105,13 @@ def cosimla(
         max_cycle_steps=max_cycle_steps,
         devices=devices,
     )
+    estimate = solved(problem)
+    if not is_transformed() and (evidence := outside(problem, estimate)):
+        evidence.warn(estimate.num_steps)
+    return estimate
+
+
+def solved(problem: Problem) -> Estimate:
     size, rounds = problem.arguments["truncation"].num_states, problem.arguments["rounds"]
     paths = problem.arguments["capacity"]
     if is_transformed() or len(rounds) * max(size / _FEW_STATES, paths / _FEW_PATHS) > 1:
@@ -110,7 +120,19 @@ def cosimla(
         estimate, _, state = _cosimla(
             problem.placement, walk=problem.walk, with_influences=False, **problem.arguments
         )
-    return checked(estimate, model, state, problem.messages)
+    return checked(estimate, problem.walk.model, state, problem.messages)
+
+
+def outside(problem: Problem, estimate: Estimate) -> Evidence | None:
+    """Of the events beyond the truncation, which are only sampled, if there is mass there."""
+    mass, paths = (np.asarray(estimate.diagnostics[x]) for x in ("mass_outside", "paths"))
+    if not mass > np.finfo(mass.dtype).eps:
+        return None
+    truncation = problem.arguments["truncation"]
+    state = jax.tree.map(lambda x: np.asarray(x)[paths.argmax()], truncation.exit_states)
+    # Missing a share of an event's flow moves a mean by about that share.
+    is_slight = bool(np.all(mass * abs(flat(estimate.value)) < 2 * flat(estimate.stderr)))
+    return Evidence(problem.walk.model, state, truncation.states, is_slight)
 
 
 def prepare(
@@ -166,6 +188,7 @@ def prepare(
         "state {state}. Either the chain is unstable, or it seldom reaches the regeneration "
         "set. Check the load, widen regeneration, or raise max_cycle_steps.",
         Status.INVALID_TRUNCATION: STALE,
+        Status.INVALID_HOLDING_TIME: NO_TIME,
         Status.NOT_FINITE: "The estimate is not finite. Either the reward is NaN or infinite in "
         "some state, or a rate has become 0 since jaxmc.truncate and traps the chain, or the "
         "rates span more than a float can hold (try float64).",

@@ -33,6 +33,10 @@ STALE = (
     "At state {state} the model has a transition that it lacked when it was truncated. Call "
     "jaxmc.truncate again, with no rate at 0 that may grow."
 )
+NO_TIME = (
+    "The holding time at state {state} is 0, negative or not finite. A solver needs it above 0; "
+    "regenerative allows 0."
+)
 _MAX_ROUNDS = 60
 
 

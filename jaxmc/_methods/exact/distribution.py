@@ -28,8 +28,16 @@ from ..._linalg.explore import Explorer, Graph, event_rates
 from ..._linalg.listable import check_listable, known_start, outside_jit
 from ..._linalg.long_run import LongRun, arranged_law, dense_law, long_run, solve_on
 from ...stats._ratio import align
-from ..cosimla.truncation import MAX_STATES, STALE, Truncation, check_fit, evaluate, precise_rates
-from ..shared.evidence import Evidence
+from ..cosimla.truncation import (
+    MAX_STATES,
+    NO_TIME,
+    STALE,
+    Truncation,
+    check_fit,
+    evaluate,
+    precise_rates,
+)
+from ..evidence.evidence import Evidence
 from ..shared.failures import raise_unless_ok
 from ..shared.rewards import as_fraction, map_reward, weighted_sum
 
@@ -202,7 +210,7 @@ def solved(model: Chain, listing: Listing) -> tuple[Distribution, LongRun]:
     if not is_traced(is_finite := namespace(law).isfinite(law).all()) and not is_finite:
         raise SimulationError(
             "The elimination overflowed: the chain's rates, or its holding times, span more "
-            "than a float can hold. Check that no holding time is 0, and use float64.",
+            "than a float can hold. Use float64; or if a holding time is 0, steady_state.",
             Status.NOT_FINITE,
         )
     lengths = [1] * len(classes) if isinstance(model, CTMC) else periods(edges, classes)
@@ -224,7 +232,8 @@ def _on_truncation(model: EventChain, truncation: Truncation, start: Any) -> Dis
         _evaluate, Placement(None).for_lanes(1), truncation, model, precise_rates(truncation, model)
     )
     if not is_traced(status):
-        raise_unless_ok(status, state, model, {Status.INVALID_TRUNCATION: STALE})
+        messages = {Status.INVALID_TRUNCATION: STALE, Status.INVALID_HOLDING_TIME: NO_TIME}
+        raise_unless_ok(status, state, model, messages)
     is_inside = start is None or eagerly(lambda: _starts_inside(model, truncation, start))
     if not is_traced(is_inside) and not is_inside:
         raise ValueError(

@@ -21,8 +21,8 @@ from ...stats._errors import error_of_influences, rounding, with_rounding
 from ...stats._ratio import Transform, ratio_influences
 from .. import regenerative
 from ..cosimla import estimator as cosimla
+from ..evidence.evidence import Evidence
 from ..shared.averaging import Averaging
-from ..shared.evidence import Evidence
 from ..shared.failures import checked
 from ..shared.rewards import (
     OnTransition,
@@ -80,7 +80,8 @@ def gradient(
     if is_method_of((reward, options.get("denominator")), model):
         raise TypeError(
             "gradient holds the reward fixed, but this one is a method of the model. Use "
-            "eqx.filter_grad(lambda m: jaxmc.regenerative(key, m, m.reward, ...).value) instead."
+            "eqx.filter_grad(lambda m: jaxmc.regenerative(key, m, reward, ...).value) instead, "
+            "and take the reward from m inside that function."
         )
     options["devices"] = devices
     if num_cycles is not None:

@@ -17,7 +17,7 @@ from ..._core.types import State
 from ..._engine.jobs import Tally
 from ...stats._ratio import ratio_estimate
 from ..batch_means import warning_signs
-from ..shared.evidence import Evidence
+from ..evidence.evidence import Evidence
 from ..shared.failures import checked
 from ..shared.rewards import unflatten
 from .futures import step_bits
@@ -123,9 +123,12 @@ def checked_forecast(estimate: Estimate, state: State, job: MainPath) -> Estimat
     checked(estimate, question.model, state, messages)
     Evidence(question.model, state).warn(estimate.num_steps)
     parts, few = ("batches", _FEW_BATCHES) if job.ends_cycle is None else ("cycles", _FEW_CYCLES)
+    remedy = "Run for longer"
+    if job.ends_cycle is not None and np.min(seen) == len(job.quotas) < np.sum(job.quotas):
+        parts, remedy = "lanes", f"Let num_lanes be {few} or more"
     if np.min(seen) < few:
         warn(
             f"The observed value {rarest} was seen in only about {np.min(seen)} {parts}, too few "
-            "for a trustworthy interval. Run for longer."
+            f"for a trustworthy interval. {remedy}."
         )
     return estimate

@@ -24,11 +24,11 @@ from ..._engine.jobs import Tally, forked
 from ..._engine.recorder import block_rows
 from ..._engine.streams import MAX_LANES
 from ..batch_means import doubt, segments_to_judge
+from ..evidence.evidence import Evidence
 from ..gradients.exposure import expose
 from ..shared.averaging import first_state, one_start
 from ..shared.chains import Blocks, Chains, chain_starts, longest_block, warm_up
 from ..shared.cycles import find_cycles, share_out, starts_at_random
-from ..shared.evidence import Evidence
 from ..shared.failures import raise_unless_ok
 from ..shared.room import with_room
 from ..stopping.cycles import Cycles, Round

@@ -28,10 +28,10 @@ from ...stats._quantiles import (
     pooled_estimate,
     ranks_of,
 )
+from ..evidence.evidence import Evidence
 from ..shared import rewards
 from ..shared.averaging import Averaging, Walk, diagnose_path, first_state
 from ..shared.chains import LONGEST_CHAIN, Blocks, Chains, chain_starts, longest_block, warm_up
-from ..shared.evidence import Evidence
 from ..shared.failures import checked
 from ..shared.rewards import always, flatten, unflatten
 from ..shared.room import with_room

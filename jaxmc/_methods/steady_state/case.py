@@ -18,9 +18,9 @@ from ...stats._ratio import Transform
 from ...stats._samples import in_float64
 from ..controls.controls import Controls
 from ..controls.fit import Option, read_controls
+from ..evidence.evidence import Evidence
 from ..shared.averaging import Averaging, first_state
 from ..shared.chains import chain_starts
-from ..shared.evidence import Evidence
 from ..shared.rewards import trace_transform
 from ..stopping.driver import Rounds, drive, longest_round
 from ..stopping.goal import Goal

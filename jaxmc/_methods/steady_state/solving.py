@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from ..._core import states
 from ..._core.estimate import Estimate
@@ -14,7 +13,7 @@ from ..._core.status import SimulationError, Status
 from ..._engine import deadline
 from ..._linalg.edges import widest_level
 from ..._linalg.listable import known_start
-from ..cosimla.estimator import cosimla
+from ..cosimla import estimator as cosimla
 from ..cosimla.rounds import Solves
 from ..cosimla.truncation import truncate
 from ..exact.distribution import Distribution, Listing, solved
@@ -153,22 +152,14 @@ def by_cosimla(case: Case) -> tuple[Estimate, str]:
     if outside > _MOST_OUTSIDE and not case.is_forced:
         raise Unsuitable(found.replace("held", "held only"))
     cap = case.max_cycle_steps if case.is_forced else min(case.max_cycle_steps, _LONGEST_EXCURSION)
-
-    def solve(key: PRNGKeyArray) -> Estimate:
-        paths = max(_EXCURSIONS // max(truncation.num_exits, 1), 16)
-        return cosimla(
-            key,
-            model,
-            case.reward,
-            truncation=truncation,
-            num_paths=paths,
-            max_cycle_steps=cap,
-            devices=case.devices,
-        )
-
+    paths = max(_EXCURSIONS // max(truncation.num_exits, 1), 16)
+    options = {"num_paths": paths, "max_cycle_steps": cap, "devices": case.devices}
+    rounds = Solves(
+        lambda key: cosimla.prepare(key, model, case.reward, truncation=truncation, **options),
+        case.can_vary,
+    )
     try:
-        # The algebra sees every event, however slow.
-        return case.drive(Solves(solve, case.can_vary), lambda _: ""), found
+        return case.drive(rounds, rounds.objection), found
     except SimulationError as error:
         if case.is_forced:
             raise

@@ -10,8 +10,8 @@ from ..._linalg.edges import closed_classes, components, distances, prominences,
 from ..._linalg.explore import Explorer, Graph
 from ..._linalg.listable import known_start
 from ..cosimla.truncation import MAX_STATES
+from ..evidence.evidence import Evidence
 from ..exact.distribution import default_cap
-from ..shared.evidence import Evidence
 
 _NEAR = 10_000
 # A chain that may be finite is listed further, up to this many numbers and calls.
