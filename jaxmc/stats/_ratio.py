@@ -33,20 +33,21 @@ def ratio_estimate(
     transform: Transform | None = None,
     key: PRNGKeyArray | None = None,
     one_dependent: bool = False,
+    coarseness: Array | float = 1,
 ) -> Estimate:
     """Estimate `transform(sum(numerators) / sum(denominators))`.
 
     The two trees have the same structure and shapes. The bootstrap needs `key`.
     `one_dependent` is for the delta method. The caller passes the result to `with_status`.
+    The sums were rounded `coarseness` times as much as their dtype would round them.
     """
     groups = len(jax.tree.leaves(numerators)[0])
     ratios = jax.tree.map(_ratio, numerators, denominators)
     residuals = jax.tree.map(lambda y, t, r: y - r * t, numerators, denominators, ratios)
     value = ratios if transform is None else transform(ratios)
-    errors, floor = None, jax.tree.map(rounding, value)
+    errors, (floor, inner) = None, jax.tree.map(lambda x: coarseness * rounding(x), (value, ratios))
     if transform is not None:
-        passed = passed_on(transform, ratios, jax.tree.map(rounding, ratios))
-        floor = jax.tree.map(jnp.hypot, floor, passed)
+        floor = jax.tree.map(jnp.hypot, floor, passed_on(transform, ratios, inner))
 
     def effect(shifts: PyTree) -> PyTree:
         """The change in the value when the ratios move by each row of `shifts`."""
@@ -78,7 +79,8 @@ def ratio_estimate(
     dof = jax.tree.map(
         lambda v: jnp.full_like(v, (groups - 1) / (3 if one_dependent else 1)), value
     )
-    return Estimate(value, stderr, status, {}, steps, dof, errors)
+    floor = None if transform is None else floor
+    return Estimate(value, stderr, status, {}, steps, dof, errors, _floor=floor)
 
 
 def ratio_influences(

@@ -18,6 +18,7 @@ from ..._core.types import State
 from ..._engine.compile import at_once
 from ..._engine.deadline import OutOfTime
 from ..._engine.devices import Placement
+from ...stats._errors import floor_of
 from ...stats._tails import heavy_tails
 from .goal import Goal, flat, is_too_skewed, names
 from .watch import Watch
@@ -123,7 +124,8 @@ def _grow(
         worst, shortfall = int(shortfalls.argmax()), float(shortfalls.max())
         if goal.has_precision and shortfall <= 1:
             return Status.OK, False
-        is_patient = goal.has_budget or rounds.work < rounds.patience
+        is_patient = rounds.work < rounds.patience and not _is_rounded_off(estimate, shortfalls)
+        is_patient = is_patient or goal.has_budget
         if not is_patient and rounds.work * goal.shortfalls(estimate, at_best=True).max() > limit:
             return Status.OUT_OF_BUDGET, True
 
@@ -142,6 +144,12 @@ def _grow(
             estimate, worst, max(goal.has_precision / max(shortfall, 1), rounds.work / limit)
         )
     return Status.OUT_OF_BUDGET, False
+
+
+def _is_rounded_off(estimate: Estimate, shortfalls: np.ndarray) -> bool:
+    """Whether nearly all the error of the components that fall short is rounding."""
+    is_rounding = flat(estimate.stderr) < 1.1 * flat(floor_of(estimate._on_host()))
+    return _is_sound(estimate) and bool(np.all(is_rounding | (shortfalls <= 1)))
 
 
 def _next_round(rounds: Rounds, shortfall: float | None, affordable: float) -> float:
@@ -194,6 +202,11 @@ def _explain(
         warn(f"{heavy_tails(float(k), 'parts of the run')} {remedy}")
     elif not goal.has_precision and is_too_skewed(estimate):
         warn(f"A few long stretches make most of the error, so it may be understated. {remedy}")
+    elif gave_up and _is_rounded_off(estimate, goal.shortfalls(estimate)):
+        warn(
+            "This precision is out of reach, since rounding makes nearly all of the error. Enable "
+            "jax_enable_x64; or if a transform cancels digits, centre the reward."
+        )
     elif status == Status.OUT_OF_BUDGET and not goal.has_budget:
         warn(
             "This precision is out of reach. A mean near 0, or the chance of a very rare event, "

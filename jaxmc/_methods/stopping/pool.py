@@ -80,26 +80,20 @@ def _estimate(
     sums: Sums, transform: Any, epsilon: Array
 ) -> tuple[Estimate, PyTree, PyTree, PyTree]:
     # The totals were rounded in the model's precision, not in the float64 of this function.
-    coarser = epsilon / jnp.finfo(jnp.float64).eps
+    coarseness = epsilon / jnp.finfo(jnp.float64).eps
     plain, estimate = (
-        ratio_estimate(*sums, Count.of(0), method="delta", transform=function)
-        for function in (None, transform)
+        ratio_estimate(*sums, Count.of(0), method="delta", transform=f, coarseness=times)
+        for f, times in ((None, 1), (transform, coarseness))
     )
     is_flat = jax.tree.map(
-        lambda x, s: s <= _FLAT * coarser * rounding(x), plain.value, plain.stderr
+        lambda x, s: s <= _FLAT * coarseness * rounding(x), plain.value, plain.stderr
     )
     is_empty = jax.tree.map(lambda below: (below != 0).sum(0) < 2, sums.below)
 
-    def error(value: Array, stderr: Array, influences: Array) -> tuple[Array, Array]:
-        floored = jnp.hypot(stderr, coarser * rounding(value))
-        skewness = error_of_influences(influences).skewness * (stderr / floored) ** 3
-        return floored, jnp.nan_to_num(skewness)
+    def skewness(stderr: Array, influences: Array) -> Array:
+        random = error_of_influences(influences)
+        return jnp.nan_to_num(random.skewness * (random.stderr / stderr) ** 3)
 
-    errors = jax.tree.map(
-        error, estimate.value, estimate.stderr, ratio_influences(*sums, transform)
-    )
-    stderr, skewness = jax.tree.transpose(jax.tree.structure(estimate.value), None, errors)
-    estimate = dataclasses.replace(
-        estimate, stderr=stderr, _skewness=skewness, status=jnp.int32(Status.OK)
-    )
+    skews = jax.tree.map(skewness, estimate.stderr, ratio_influences(*sums, transform))
+    estimate = dataclasses.replace(estimate, _skewness=skews, status=jnp.int32(Status.OK))
     return estimate, is_flat, jax.tree.map(lambda x: x == 0, plain.value), is_empty

@@ -1,11 +1,13 @@
 """`steady_state` picks a method that suits the model, and gets the mean right by each."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc import GSMP, SimulationError, Status, models, on_transition, steady_state
+from jaxmc import GSMP, SimulationError, Status, merge, models, on_transition, steady_state
 from tests.support import KEY, Queue, Ring, assert_agrees, chain_with, flat, identity, slow
 
 
@@ -37,6 +39,21 @@ def test_an_exact_mean_at_the_edge_of_a_transforms_domain_has_an_error_bar():
     root = steady_state(KEY, coin, identity, transform=lambda m: jnp.sqrt(0.5 - m))
     assert root.value == 0
     assert root.stderr == pytest.approx(np.sqrt(plain.stderr), rel=0.05)
+
+
+def test_rounding_that_a_transform_magnifies_is_in_the_error_bar():
+    """In float32, the variance of 6 is lost beside a mean square of nine million."""
+
+    def moments(x):
+        return x + 3000.0, (x + 3000.0) ** 2
+
+    with pytest.warns(RuntimeWarning, match="rounding makes nearly all of the error"):
+        variance = steady_state(KEY, Queue(0.4), moments, transform=lambda m: m[1] - m[0] ** 2)
+    assert variance.num_steps < 10**7
+    assert variance.status == Status.OUT_OF_BUDGET
+    assert_agrees(variance, 6, precision=5)
+    more = dataclasses.replace(variance, value=variance.value + 1)
+    np.testing.assert_allclose(merge(variance, more).stderr, variance.stderr, rtol=0.01)
 
 
 def test_an_infinite_chain_goes_to_cosimla_which_reaches_a_rare_reward(x64):
