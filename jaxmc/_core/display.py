@@ -112,10 +112,18 @@ def as_frame(figures: Figures) -> Any:
         column: np.concatenate([getattr(leaf, column).ravel() for leaf in leaves])
         for column in ("value", "stderr", "low", "high")
     }
-    if (times := figures.diagnostics.get("times")) is not None:
+    if (times := times_of(figures)) is not None:
         each = (np.repeat(np.ravel(times), x.value.size // np.size(times)) for x in leaves)
         columns = {"time": np.concatenate(list(each))} | columns
     return pandas.DataFrame(columns, pandas.Index(names, name="component"))
+
+
+def times_of(result: Any) -> Any:
+    """Those along the leading axes of a value, if any. `coupling_time`'s are its samples."""
+    if (times := result.diagnostics.get("times")) is None:
+        return None
+    leading = {x.shape[: times.ndim] for x in jax.tree.leaves(result.value)}
+    return times if leading == {times.shape} else None
 
 
 def component_name(path: tuple[Any, ...], index: tuple[Any, ...]) -> str:

@@ -1,7 +1,7 @@
 """One estimate from several independent ones."""
 
 import dataclasses
-import itertools
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,11 +13,13 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core.checks import is_traced
 from .._core.counts import Count
+from .._core.display import times_of
 from .._core.estimate import Estimate
 from .._core.status import STOPPED_EARLY, Status, first_failure, warn
 from .._engine.compile import at_once
 from ..stats._errors import Error, error_of_sum, floor_of, with_rounding
 from ..stats._samples import in_float64
+from .stopping.goal import flat
 
 # An error that is exactly 0 this often comes from the quantile of a discrete output.
 _ATOM = 0.1
@@ -27,8 +29,8 @@ _APART = 10
 def merge(*estimates: Estimate) -> Estimate:
     """Merge estimates of one quantity from runs with different keys, to extend a run.
 
-    Each counts in proportion to its steps. Weights from the standard errors would favour runs
-    that happened to miss the long cycles, and bias the result.
+    Each counts in proportion to its paths, or in a long-run mean to its steps. Weights from the
+    standard errors would favour runs that happened to miss the long cycles, and bias the result.
 
     >>> queue, keys = jaxmc.models.MM1(1.0, 2.0), jax.random.split(jax.random.key(0))
     >>> runs = [jaxmc.regenerative(key, queue, lambda x: x, num_cycles=10**5) for key in keys]
@@ -46,15 +48,31 @@ def merge(*estimates: Estimate) -> Estimate:
     forms = {str(jax.tree.map(jnp.shape, estimate.value)) for estimate in estimates}
     if len(forms) > 1:
         raise ValueError(f"The estimates must have values of one shape, not {sorted(forms)}.")
+    times = [times_of(x) for x in estimates]
     if not is_traced(estimates):
+        given = [x for x in times if x is not None]
+        if not all(np.allclose(x, given[0], atol=0) for x in given):
+            raise ValueError("The estimates are at different times. Give each run the same ones.")
         _check_usable([x._on_host() for x in estimates])
-    return weighted_mean(estimates)
+    kept = {}
+    for name in ("num_paths", "seen_in"):
+        if all(name in x.diagnostics for x in estimates):
+            kept[name] = at_once(_total, [x.diagnostics[name] for x in estimates])
+    if all(x is not None for x in times):
+        kept["times"] = times[0]
+    paths = [x.diagnostics["num_paths"] for x in estimates] if "num_paths" in kept else None
+    return dataclasses.replace(weighted_mean(estimates, paths), diagnostics=kept)
+
+
+def _total(counts: list[Array]) -> Array:
+    return functools.reduce(jnp.add, counts)
 
 
 def weighted_mean(estimates: Sequence[Estimate], weights: Any = None) -> Estimate:
     """The weights default to the steps."""
     bare = [dataclasses.replace(estimate, diagnostics={}) for estimate in estimates]
-    weights = None if weights is None else np.asarray(weights, float)
+    if weights is not None:
+        weights = (jnp if is_traced(weights) else np).asarray(weights, float)
     # Results of `jaxmc.stats` are NumPy's, in float64 whatever JAX's mode.
     is_jax = isinstance(jax.tree.leaves(bare[0].value)[0], jax.Array)
     return (at_once if is_jax else in_float64)(_weighted_mean, bare, weights)
@@ -138,24 +156,24 @@ def _check_usable(estimates: Sequence[Estimate]) -> None:
             raise ValueError(
                 f"Estimate {place} is NaN: it stopped with nothing to average. Leave it out."
             )
-    for (i, left), (j, right) in itertools.combinations(enumerate(estimates), 2):
-        figures = (jax.tree.leaves((x.value, x.stderr, x._steps)) for x in (left, right))
-        pairs = zip(*figures, strict=True)
-        if all(np.array_equal(*pair) for pair in pairs) and _is_continuous(left):
+    values, errors = (
+        np.stack([flat(getattr(x, name)) for x in estimates]) for name in ("value", "stderr")
+    )
+    first: dict[bytes, int] = {}
+    for j, x in enumerate(estimates):
+        i = first.setdefault(flat((x.value, x.stderr, x._steps)).tobytes(), j)
+        if i < j and _is_continuous(x):
             raise ValueError(
                 f"Estimates {i} and {j} are the same, so they are not independent. Give each run "
                 "its own key, from jax.random.split."
             )
-        apart = jax.tree.map(_are_apart, left.value, right.value, left.stderr, right.stderr)
-        if any(jax.tree.leaves(apart)):
-            warn(
+    for j in range(len(estimates)):
+        gaps = np.abs(values[:j] - values[j]) > _APART * np.hypot(errors[:j], errors[j])
+        for i in np.flatnonzero(gaps.any(1)):
+            return warn(
                 f"Estimates {i} and {j} are over {_APART} standard errors apart. Check that they "
                 "are of one model and reward."
             )
-
-
-def _are_apart(left: Any, right: Any, left_error: Any, right_error: Any) -> Any:
-    return np.any(np.abs(np.subtract(left, right)) > _APART * np.hypot(left_error, right_error))
 
 
 def _is_continuous(estimate: Estimate) -> bool:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._core.display import times_of
 from .._core.estimate import Estimate
 from ._axes import Axes, draw_band, finish, get_axes, interval_label, legend_name, whole_ticks
 from ._data import Band, bands, check_one_run, check_succeeded, real_array
@@ -103,7 +104,7 @@ def curve(
         label: The estimate's name in the legend.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    if not isinstance(estimate, Estimate) or "times" not in estimate.diagnostics:
+    if not isinstance(estimate, Estimate) or times_of(estimate) is None:
         raise TypeError(
             "curve draws the result of transient, or of hitting_probability with within=."
         )

@@ -88,3 +88,20 @@ def test_what_cannot_be_merged():
         merge(long, nothing)
     with pytest.raises(TypeError, match=r"merge\(\*estimates\)"):
         merge([run])
+
+
+def test_runs_of_paths_count_by_their_paths_and_keep_their_times():
+    """By their steps, those whose paths happened to be long would count for more."""
+
+    def run(seed, times=(3, 9)):
+        key = jax.random.key(seed)
+        return jaxmc.hitting_probability(
+            key, Queue(0.4), lambda x: x > 1, within=times, num_paths=300
+        )
+
+    runs = [run(seed) for seed in range(3)]
+    merged = merge(merge(*runs[:2]), runs[2])
+    np.testing.assert_allclose(merged.value, np.mean([x.value for x in runs], 0), rtol=1e-6)
+    assert merged.to_frame()["time"].tolist() == [3, 9]
+    with pytest.raises(ValueError, match="at different times"):
+        merge(runs[0], run(3, (3, 8)))

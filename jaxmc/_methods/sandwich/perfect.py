@@ -152,7 +152,8 @@ def _coupling_time(
     times = tally.steps.to_float()
     estimate = ratio_estimate(times, jnp.ones(count), tally.steps.total(), method="delta")
     status, (state, _) = tally.failure()
-    return with_status(estimate, status, times=tally.steps.low.astype(jnp.int32)), state
+    figures = {"times": tally.steps.low.astype(jnp.int32), "num_paths": jnp.asarray(count, float)}
+    return with_status(estimate, status, **figures), state
 
 
 class _Search(NamedTuple):
