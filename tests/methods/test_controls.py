@@ -12,7 +12,8 @@ import jaxmc
 from jaxmc import SimulationError, models
 from jaxmc._engine.compile import on_host
 from jaxmc._engine.deadline import OutOfTime
-from jaxmc._methods.controls.features import Features, Polynomial
+from jaxmc._engine.functions import TracedFunction
+from jaxmc._methods.controls.features import Features, Given, Polynomial
 from jaxmc._methods.controls.moves import constant_moves
 from jaxmc._methods.steady_state import controlling
 from tests.support import KEY, Queue, Walk, assert_agrees, chain_with, coverage, identity, over_keys
@@ -167,3 +168,12 @@ def test_the_plain_run_is_kept_if_they_come_to_nothing(monkeypatch, name, value,
 def test_bad_controls(model, controls, error, message):
     with pytest.raises(error, match=message):
         jaxmc.regenerative(KEY, model, jnp.sum, num_cycles=100, controls=controls)
+
+
+def test_a_feature_may_be_nan_where_a_disabled_event_leads():
+    model = ctmc(lambda x: x + jnp.array([[1], [-1]]), width=1)
+    features = Given(TracedFunction(jnp.sqrt, jnp.zeros(1, jnp.int32), sources=[]))
+    slope = jax.grad(features.change)(
+        jnp.ones(1), model, jnp.zeros(1, jnp.int32), jnp.array([1.0, 0])
+    )
+    assert slope == 1

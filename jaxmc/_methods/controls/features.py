@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core import chain, events
+from ..._core import chain, events, states
 from ..._core.chain import EventChain, Jumps
 from ..._core.types import State
 from ..._engine.functions import TracedFunction
@@ -41,9 +41,12 @@ class Features(eqx.Module):
         """(P - I)u, where P is the chain of jumps. `rates` can stand in for the model's own."""
         next_states, own = chain.event_table(model, state)
         rates = own if rates is None else rates
-        after = jax.vmap(self.value, (None, 0))(weights, next_states)
+        after = jax.vmap(self.value, (None, 0))(weights, self._reached(rates, next_states, state))
         changes = jnp.where(rates > 0, after - self.value(weights, state), 0)
         return jnp.sum(rates * changes) * inverse(events.total(rates))
+
+    def _reached(self, rates: Array, next_states: State, state: State) -> State:
+        return next_states
 
 
 def inverse(total: Array) -> Array:
@@ -60,6 +63,10 @@ class Given(Features):
 
     def value(self, weights: Array, state: State) -> Array:
         return jnp.sum(weights * flatten(self.function(state)))
+
+    def _reached(self, rates: Array, next_states: State, state: State) -> State:
+        """A feature may be NaN where a disabled event leads, which would spoil a derivative."""
+        return jax.vmap(states.select, (0, 0, None))(rates > 0, next_states, state)
 
 
 class _Terms(NamedTuple):
