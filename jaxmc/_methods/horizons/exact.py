@@ -1,8 +1,9 @@
 """An exact answer as an `Estimate`, and its derivative."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ from .solving import Solution, solve
 
 _AUTO = Limits(500_000, 20, growing_states=200_000, growing_seconds=4, is_forced=False)
 _FORCED = Limits.forced(2_000_000)
-_ROUNDINGS = 32
+_ROUNDINGS, _FEW_PARAMETERS = 32, 32
 # A solver's error, as a share of all that is at stake.
 _NEGLIGIBLE, _BEYOND_SIMULATION = 1e-30, 1e-6
 # The most that a rate is changed by, as a share of it. It balances rounding and curvature.
@@ -150,8 +151,11 @@ def with_derivative(
         with jax.core.eval_context():
             known = jax.device_get(known)
             directions = widened(on_host(_directions, varied, known, bare(found.listed)))
-            slopes = [_slopes(known, found, x, read) for x in directions]
-            return values, jax.device_put(slopes), None
+            joined = jax.tree.map(lambda *x: np.concatenate(x, -1), *directions)
+            slopes = _slopes(known, found, joined, read)
+            ends = np.cumsum([0, *(x.chances.shape[-1] for x in directions)])
+            parts = [_columns(slopes, slice(*x)) for x in itertools.pairwise(ends)]
+            return values, jax.device_put(parts), None
 
     return with_jacobian(lambda _: (values, None), sloped, question)[0]
 
@@ -167,13 +171,40 @@ def _slopes(question: Question, found: Solved, directions: Tables, read: Callabl
         directions = without_late_faults(question, found.listed, tables.stays, directions)
 
     def slope(index: int) -> PyTree:
-        direction = jax.tree.map(lambda x: x[..., index], directions)
+        direction = _columns(directions, index)
         # A start of no chance was never listed.
         direction = direction._replace(chances=direction.chances * (tables.chances > 0))
         return read(_slope(question, found, direction))
 
-    columns = map(slope, range(directions.chances.shape[-1]))
-    return jax.tree.map(lambda *x: np.stack(x, -1), *columns)
+    chosen, mixing = _basis(directions)
+    slopes = jax.tree.map(lambda *x: np.stack(x, -1), *map(slope, chosen))
+    return slopes if mixing is None else jax.tree.map(lambda x: x @ mixing, slopes)
+
+
+def _columns(tree: PyTree, index: int | slice) -> PyTree:
+    return jax.tree.map(lambda x: x[..., index], tree)
+
+
+def _basis(directions: Tables) -> tuple[Iterable[int], np.ndarray | None]:
+    """Some parameters, and how their directions mix into those of all.
+
+    A neural policy has far more weights than a small chain has rates to move.
+    """
+    if (count := directions.chances.shape[-1]) <= _FEW_PARAMETERS:
+        return range(count), None
+    rows = np.vstack([np.reshape(x, (-1, count)) for x in jax.tree.leaves(directions)])
+    rows = rows[rows.any(1)]
+    if not 0 < len(rows) < count or not np.isfinite(rows).all():
+        return range(count), None
+    from scipy import linalg
+
+    rows = rows / np.abs(rows).max(1, keepdims=True)
+    sizes = np.maximum(np.abs(rows).max(0), np.finfo(float).tiny)
+    factors: Any = linalg.qr(rows / sizes, mode="r", pivoting=True)
+    triangle, order = factors
+    rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > epsilon() * abs(triangle[0, 0]))
+    mixing = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, np.argsort(order)])
+    return order[:rank], mixing * sizes / sizes[order[:rank], None]
 
 
 def _slope(question: Question, found: Solved, direction: Tables) -> np.ndarray:

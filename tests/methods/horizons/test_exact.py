@@ -13,6 +13,7 @@ from jaxmc import models
 from jaxmc._linalg.edges import Edges
 from jaxmc._linalg.resolvent import by_resolvent
 from jaxmc._linalg.uniformisation import Uniformised, by_powers, by_squares
+from jaxmc._methods.horizons import exact
 from tests.methods.horizons import models as known
 from tests.methods.horizons.models import Births, Epidemic, Slow, at, busy, calls
 from tests.support import KEY, Queue, chain_with, identity, slow
@@ -360,3 +361,26 @@ def test_the_gradient_of_a_passage_in_a_tiny_rate(x64):
         return jaxmc.hitting_time(KEY, line, lambda x: x == 2).value  # 2 + back
 
     assert_allclose(jax.grad(passage)(1e-18), 1, rtol=1e-4)
+
+
+def test_many_parameters_that_move_few_rates_take_few_solutions(monkeypatch):
+    mixing, solutions = np.random.default_rng(0).uniform(0, 0.02, (2, 100)), []
+    solve = exact.solve
+    monkeypatch.setattr(exact, "solve", lambda *x: solutions.append(1) or solve(*x))
+
+    def closed_form(weights):
+        up, down = jnp.asarray(mixing) @ weights
+        return -up / (up + down) * jnp.expm1(-0.7 * (up + down))
+
+    class Mixed(jaxmc.CTMC):
+        weights: jax.Array
+
+        def initial_state(self):
+            return jnp.int32(0)
+
+        def transitions(self, x):
+            return 1 - x[None], (mixing.astype(np.float32) @ self.weights)[x][None]
+
+    found = jax.grad(lambda x: jaxmc.transient(KEY, Mixed(x), identity, 0.7).value)(jnp.ones(100))
+    assert_allclose(found, jax.grad(closed_form)(jnp.ones(100)), rtol=1e-4, atol=1e-8)
+    assert len(solutions) < 20
