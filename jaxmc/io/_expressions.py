@@ -14,7 +14,10 @@ INT_MIN, INT_MAX = -(2**31), 2**31 - 1
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 _LOGICAL = ("logical_and", "logical_or", "logical_xor", "logical_not")
 _CLOSED = ("add", "subtract", "multiply", "negative", "minimum", "maximum", "power", "mod")
+_RING = ("add", "subtract", "multiply")
 _MOST_TABULATED = 2**16
+# A guess at the most for an integer that has no range.
+_USUAL_INTEGER = 2**20
 
 
 class Variable(NamedTuple):
@@ -110,7 +113,28 @@ def apply(operation: str, *operands: Expression) -> Expression:
     if all(x.is_number for x in operands):
         with np.errstate(all="ignore"):
             return number(kind(function(operation, kind, np)(*(x.value for x in operands))))
-    return _simplified(operation, operands) or _make(operation, kind, None, operands)
+    result = _simplified(operation, operands) or _make(operation, kind, None, operands)
+    if operation in COMPARISONS and any(map(_may_overflow, operands)):
+        reals = [real(x) for x in operands]
+        fits = every(apply("less", apply("abs", x), number(2.0**30)) for x in reals)
+        return apply("where", fits, result, apply(operation, *reals))
+    return result
+
+
+def _may_overflow(root: Expression) -> bool:
+    """Whether it is an integer with a product that JAX's 32 bits may not hold."""
+    if root.kind is not int or not root.operands:
+        return False
+    sizes: dict[Expression, float] = {}
+    for x in in_order([root], lambda x: x.operation not in _RING):
+        if x.operation in _RING:
+            terms = [sizes[y] for y in x.operands]
+            sizes[x] = math.prod(terms) if x.operation == "multiply" else sum(terms)
+        elif x.operation == "variable" and x.value.low > INT_MIN:
+            sizes[x] = float(max(-x.value.low, x.value.high))
+        else:
+            sizes[x] = float(abs(x.value) if x.is_number else _USUAL_INTEGER)
+    return sizes[root] > INT_MAX and any(x.operation == "multiply" for x in sizes)
 
 
 def _simplified(operation: str, operands: tuple[Expression, ...]) -> Expression | None:
@@ -125,7 +149,7 @@ def _simplified(operation: str, operands: tuple[Expression, ...]) -> Expression 
 
 def real(x: Expression, depth: int = 8) -> Expression:
     """Products and powers are taken in reals too, where they do not overflow."""
-    if x.kind is int and depth and x.operation in ("add", "subtract", "multiply", "power"):
+    if x.kind is int and depth and x.operation in (*_RING, "power"):
         return apply(x.operation, *(real(y, depth - 1) for y in x.operands))
     return x if x.kind is float else apply("real", x)
 
@@ -264,10 +288,27 @@ def _factorial(xp: Any, x: Any) -> Any:
     return xp.round((special if xp is np else in_jax).gamma(x + 1))
 
 
+def _logarithm(xp: Any, x: Any, base: Any) -> Any:
+    """Whole at the powers of the base, where the plain ratio can fall just short."""
+    ratio = xp.log(x) / xp.log(base)
+    miss = xp.round(ratio) - ratio
+    miss = xp.where(abs(miss) < 2 * xp.finfo(ratio.dtype).eps * abs(ratio), miss, 0)
+    return ratio + (miss if xp is np else jax.lax.stop_gradient(miss))
+
+
+def _real_power(x: Any, n: Any) -> Any:
+    """A root of 0 has the derivative 0, in place of NaN."""
+    if isinstance(n, float) and n >= 1:
+        return jnp.power(x, n)
+    is_steep, at_zero = (x == 0) & (n < 1), jnp.power(0.0, jax.lax.stop_gradient(n))
+    return jnp.where(is_steep, at_zero, jnp.power(jnp.where(is_steep, 1, x), n))
+
+
 _SPECIAL = {
     "real": lambda xp, x: xp.asarray(x, float),
     "whole": _whole,
     "factorial": _factorial,
+    "logarithm": _logarithm,
     "held": lambda xp, guard, x: x if xp is np else xp.where(guard, x, jax.lax.stop_gradient(x)),
 }
 
@@ -282,6 +323,8 @@ def function(operation: str, kind: type, xp: Any) -> Callable[..., Any]:
             return xp.where(fits, xp.power(x, xp.maximum(n, 0)), INT_MIN)
 
         return power
+    if operation == "power" and xp is jnp:
+        return _real_power
     if operation in _SPECIAL:
         return functools.partial(_SPECIAL[operation], xp)
     return getattr(xp, operation)

@@ -172,6 +172,13 @@ def test_many_operations_are_evaluated_as_vectors(tmp_path):
     assert jax.vmap(model.reward(text))(np.arange(4)[:, None]).tolist() == expected
 
 
+def test_a_product_beyond_32_bits_is_compared_rightly(tmp_path):
+    model = prism(tmp_path, one_module("", variables="x : [0..100000]; y : int;"))
+    states = np.array([[50_000, 50_000], [65_536, 65_536], [4097, 4097], [1, 1]])
+    passes = jax.jit(jax.vmap(model.predicate("x*y > 1000 & x*y != 16785408")))
+    assert passes(states).tolist() == [True, True, True, False]
+
+
 def test_comparisons_of_reals_are_those_of_float64(tmp_path):
     model = prism(tmp_path, one_module("", variables="x : [0..100];"))
     passes = jax.jit(jax.vmap(model.predicate("x*0.1 <= 0.3 | floor(x/49*49) < x")))
@@ -240,7 +247,7 @@ def test_a_model_with_too_many_initial_states_still_has_a_first(tmp_path):
     variables = "".join(f"x{n} : [0..999];" for n in range(4))
     model = prism(tmp_path, one_module("", variables=variables) + "init x0>5 & x3>x0 endinit")
     assert model.initial_state().tolist() == [6, 0, 0, 7]
-    with pytest.raises(ValueError, match=r"line 7: init \.\.\. endinit allows too many"):
+    with pytest.raises(ValueError, match=r"line 7: init \.\.\. endinit leaves too many"):
         check(model, "S=? [ x0=6 ]")
 
 

@@ -214,6 +214,24 @@ def test_an_unbounded_variable(tmp_path):
     assert float(check(model, "P=? [ F<=3 n>9 ]")) == pytest.approx(stats.poisson.sf(9, 6), 1e-5)
 
 
+def test_what_an_unbounded_model_cannot_answer_has_a_remedy(tmp_path):
+    model = prism(tmp_path, "ctmc module m n : int; [] true -> 2 : (n'=n+1); endmodule")
+    with pytest.raises(ValueError, match="a time bound that starts after 0"):
+        check(model, "P=? [ F[1,2] n=3 ]", method="exact")
+    with pytest.raises(SimulationError, match=r"0 or 1\. Bound the model"):
+        check(model, "P>=1 [ F n=4 ]")
+
+
+@pytest.mark.slow
+def test_a_simulated_property_has_its_own_tolerance_and_remedies(queue, tmp_path):
+    idle = check(queue, "P=? [ G<=4 jobs=0 ]", method="simulation", rtol=0.02)
+    assert_near(idle, np.exp(-4))
+    assert idle.stderr < 0.011 * idle.value
+    endless = prism(tmp_path, "dtmc module m x : [0..2]; [] x<2 -> (x'=1-x); endmodule")
+    with pytest.raises(SimulationError, match=r"had not ended.*nearer time bound"):
+        check(endless, "P=? [ F x=2 ]", method="simulation")
+
+
 def switches(count):
     text = "ctmc module m0 x0 : bool; [] !x0 -> 1 : (x0'=true); [] x0 -> 3 : (x0'=false); endmodule"
     return text + "".join(f" module m{n} = m0 [x0=x{n}] endmodule" for n in range(1, count))

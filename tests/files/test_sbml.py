@@ -91,6 +91,7 @@ def test_a_local_parameter_has_a_derivative():
         ("piecewise(1, X < 2, 5, 2 < X <= 3 && !(k == 1), 9)", 5),
         ("factorial(X) + ceil(X / 2) + abs(-X) + max(X, k, 1) + rem(X, 2) + quotient(7, X)", 17),
         ("sec(X)^2 + arccot(X) + cos(pi)", math.tan(3) ** 2 + math.atan(1 / 3)),
+        ("floor(log10(1000 * (X - 2))) + floor(log(X, 243))", 8),
         ("hill(X, k)", 9 / 13),
     ],
 )
@@ -112,6 +113,56 @@ def test_rules_and_initial_assignments(tmp_path):
 def test_an_event_at_a_time_is_seen_at_that_time(tmp_path):
     model = sbml(tmp_path, reaction("k"), events(event("time >= 3", X="100", k="10")))
     assert_near(course(model, "X", [2.9, 3, 4]), np.array([5.8, 100, 110]))
+
+
+def test_a_late_event_is_on_time_in_float32_and_the_end_is_absorbing(tmp_path):
+    parts = reaction("X", "Reactants"), events(event("time >= 86400", X="100"))
+    model, key = sbml(tmp_path, *parts), jax.random.key(0)
+    path = jaxmc.simulate(key, model, times=[86399.9, 86400, 1e30], max_steps=1000)
+    assert path.states.counts.ravel().tolist() == [0, 100, 0]
+
+
+def test_a_periodic_event_is_seen_at_its_times(tmp_path):
+    ticks = events(event("time >= k", X="X + 1", k="k + 0.1"))
+    model, counts = sbml(tmp_path, reaction("0"), ticks, k=0.1), np.arange(1, 200)
+    path = jaxmc.simulate(jax.random.key(0), model, times=counts / 10)
+    np.testing.assert_array_equal(path.states.counts[:, 0], counts)
+
+
+@pytest.mark.long_run
+def test_the_long_run_waits_for_a_switch(tmp_path):
+    deaths = reaction("X", "Reactants").replace('id="r"', 'id="d"')
+    both = reaction("piecewise(20, time < 300, 60)") + deaths
+    model = sbml(tmp_path, both.replace("</listOfReactions><listOfReactions>", ""))
+    assert_near(jaxmc.steady_state(jax.random.key(0), model, model.species("X")), 60)
+
+
+def test_rounding_does_not_let_a_lone_molecule_pair_up(tmp_path):
+    model = sbml(tmp_path, reaction("X * (X / k * k - 1)", "Reactants", count=2), k=49.0)
+    with jax.enable_x64(True):
+        assert [model.transitions(jnp.array([n]))[1][0] for n in (0, 1)] == [0, 0]
+    assert model.transitions(jnp.array([3]))[1][0] == pytest.approx(6)
+
+
+def test_a_law_that_float32_cannot_hold_draws_a_warning(tmp_path):
+    law = reaction("1e30 * (X + 1) / k^2")
+    with pytest.warns(RuntimeWarning, match="a part of the rate of r is 3.6e.47"):
+        sbml(tmp_path, law, k=6e23)
+    with jax.enable_x64(True):
+        sbml(tmp_path, law, k=6e23)
+    sbml(tmp_path, reaction("1 / (1 + exp(k - X))"), k=100)
+
+
+def test_a_root_of_0_has_a_derivative(tmp_path):
+    def rate(k, count):
+        model = sbml(tmp_path, reaction("1 / (1 + (X / k)^0.5)"), k=k)
+        return model.transitions(jnp.array([count]))[1][0]
+
+    assert [jax.grad(rate)(4.0, count) for count in (0, 4)] == pytest.approx([0, 1 / 32])
+    linear = jax.grad(
+        lambda k: sbml(tmp_path, reaction("k^X"), k=k).transitions(jnp.ones(1, int))[1][0]
+    )
+    assert linear(0.0) == 1
 
 
 @pytest.mark.slow

@@ -46,7 +46,10 @@ def initial_states(
         if is_one_enough and room:
             found = found[:, : min(room // 64 + 1, _BATCH)]
         elif found.shape[1] > room:
-            raise place.error("init ... endinit allows too many states. Fix more variables there.")
+            raise place.error(
+                "init ... endinit leaves too many states to search. Fix or bound more variables "
+                "there, each by a test of its own, as in x=0 & y<3."
+            )
         values = np.arange(low, high + 1)
         found = np.vstack([np.repeat(found, len(values), 1), np.tile(values, found.shape[1])])
         test = ex.every(x for x, at in zip(tests, due, strict=True) if at == v.position)

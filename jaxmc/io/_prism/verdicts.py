@@ -82,9 +82,12 @@ def _side(run: Estimate, asked: Query, sign: str, level: float) -> bool:
     is_seen = level == 0 and asked.kind == "until" and run.value > 0
     is_sharp = run.stderr == 0 and run.diagnostics["method"] == "exact"
     if not (is_seen or is_sharp or high < level or low > level):
+        remedy = "Lower rtol"
+        if level == 0 and asked.kind == "until":
+            remedy = "Only a listing of all states can show a chance to be 0 or 1. Bound the model"
         raise SimulationError(
             f"{asked.place}: the estimate cannot be told from the threshold, since its {_SURE:.1%} "
-            "interval holds it. Lower rtol, or ask for the number with =?.",
+            f"interval holds it. {remedy}, or ask for the number with =?.",
             Status.NOT_CONVERGED,
             run,
         )

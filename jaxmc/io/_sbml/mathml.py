@@ -13,9 +13,11 @@ from .document import MAX_NESTING
 
 MAX_TERMS = 300_000
 TIME = ex.variable(Variable("time", -1, float))
-# An event at time t is seen by a sample at t, however their sums were rounded: it comes earlier
-# by this share. The model supplies it for the precision in use.
+# An event at `time > t` comes later by this share, so that a sample at t does not see it. The
+# model supplies it for the precision in use.
 SLACK = ex.variable(Variable("slack", -2, float))
+# So many times the slack allows for the rounding in a sum of about a thousand periods.
+_DRIFT = 8.0
 
 _ORDER = {"LT": "less", "LEQ": "less_equal", "GT": "greater", "GEQ": "greater_equal"}
 _RELATIONS = _ORDER | {"EQ": "equal", "NEQ": "not_equal"}
@@ -124,16 +126,21 @@ class Translator:
             left, right = TIME, apply(undo, right, left.operands[1])
         if left is not TIME or is_smooth_in_time(right):
             raise place.unsupported("this use of time", "Compare the time itself, as in time >= 5.")
-        margin = apply("multiply", SLACK, apply("add", apply("abs", right), number(1e-20)))
+        unit = apply("multiply", SLACK, apply("add", apply("abs", right), number(1e-20)))
+        # A time that events keep adding to has gathered rounding, unless it is whole.
+        drifts = apply("not_equal", right, apply("floor", right)) if right.variables else ex.FALSE
 
-        def is_past(sign: str) -> Expression:
-            self.alarms[alarm := apply(sign, right, margin)] = None
+        def has_come(is_after: bool) -> Expression:
+            units = apply("where", drifts, number(_DRIFT), number(float(is_after)))
+            margin = apply("multiply", units, unit)
+            moved = apply("add" if is_after else "subtract", right, margin)
+            self.alarms[alarm := right if units is ex.ZERO else moved] = None
             return apply("greater_equal", TIME, alarm)
 
         if name in ("EQ", "NEQ"):
-            result = ex.every([is_past("subtract"), ex.negated(is_past("add"))])
+            result = ex.every([has_come(is_after=False), ex.negated(has_come(is_after=True))])
         else:
-            result = is_past("subtract" if name in ("GEQ", "LT") else "add")
+            result = has_come(is_after=name in ("GT", "LEQ"))
         return ex.negated(result) if name in ("LT", "LEQ", "NEQ") else result
 
 
@@ -191,5 +198,5 @@ def _numeric(name: str, operands: list[Expression]) -> Expression | None:
         case "root", [degree, x]:
             return apply("power", x, _inverse(degree))
         case "log", [base, x]:
-            return apply("divide", apply("log", x), apply("log", base))
+            return apply("logarithm", x, base)
     return None

@@ -14,6 +14,7 @@ from ..._core import events, states
 from ..._core.chain import CTMC, Chain
 from ..._core.status import Status, flag
 from ..._core.uniforms import unit_exponential
+from ..._methods.shared.times import slack
 from .. import _expressions as ex
 from .._constants import Constants, as_parameters
 from .._expressions import Expression, Formulas
@@ -22,9 +23,8 @@ from .._vectors import vectors
 from .document import open_document
 from .mathml import is_smooth_in_time
 from .network import WHOLE, Network
+from .rates import checked_rate, warn_beyond_float32
 from .reader import Reader
-
-_SLACK_EPSILONS = 64
 
 
 class SbmlModel(Chain):
@@ -89,12 +89,7 @@ class SbmlModel(Chain):
 
     def _rates(self, state: Any) -> Float[Array, " reactions"]:
         """NaN for a reaction that could fire without its reactants."""
-        roots = []
-        for _, _, rate, changes in self._network.reactions:
-            lacks = (ex.apply("less", ex.variable(v), ex.number(-n)) for v, n in changes if n < 0)
-            is_invalid = ex.every([ex.some(lacks), ex.apply("not_equal", rate, ex.ZERO)])
-            roots.append(ex.apply("where", is_invalid, ex.number(math.nan), rate))
-        return self._values(roots or [ex.ZERO], state)
+        return self._values([*map(checked_rate, self._network.reactions)] or [ex.ZERO], state)
 
     def _fault(self, state: Any, /) -> Int[Array, ""]:
         return flag(~events.are_rates(self._rates(state)), Status.INVALID_TRANSITIONS)
@@ -183,17 +178,31 @@ class SbmlEvents(SbmlModel):
 
     def _next(self, now: Moment) -> tuple[Array, Array, Array]:
         """The time to the next step, whether that is a reaction, and the alarm if it is one."""
-        total, alarm = events.total(self._rates(now)), jnp.asarray(jnp.inf)
-        if self._network.alarms:
-            alarms = self._values(self._network.alarms, now)
-            alarm = jnp.min(jnp.where(alarms > now.time, alarms, jnp.inf))
-        is_instant = jnp.any(jnp.array([now.hazard == 0, *now.is_due]))
+        total, alarm = events.total(self._rates(now)), self._alarms(now).min()
+        is_instant = _is_instant(now)
         idle = jnp.where(alarm < jnp.inf, jnp.inf, jnp.maximum(now.time, 1).clip(max=1e12))
         wait = jnp.where(total > 0, now.hazard / total, idle)
         left = jnp.maximum(alarm - now.time - now.lost, 0)
         rings = ~is_instant & (left <= wait)
         wait = jnp.where(is_instant, 0, jnp.minimum(wait, left))
         return wait, ~is_instant & ~rings, jnp.where(rings, alarm, jnp.inf)
+
+    def _alarms(self, now: Moment) -> Float[Array, " alarms"]:
+        """Infinite once they have rung."""
+        alarms = self._values(self._network.alarms or [ex.number(math.inf)], now)
+        return jnp.where(alarms > now.time, alarms, jnp.inf)
+
+    def _stays_for_ever(self, now: Moment, /) -> Bool[Array, ""]:
+        is_idle = (events.total(self._rates(now)) == 0) & (self._alarms(now).min() == jnp.inf)
+        return is_idle & ~_is_instant(now)
+
+    def _clocks_left(self, now: Moment, /) -> Float[Array, " events"]:
+        wait = jnp.where(self._stays_for_ever(now), jnp.inf, self.holding_time(now))
+        return jnp.append(self._alarms(now) - now.time, wait)
+
+    @property
+    def _longest_residue(self) -> float:
+        return 0
 
     def _executed(self, key: PRNGKeyArray, now: Moment) -> Moment:
         """After the due event of the highest priority, if there is one. Ties go by lot."""
@@ -235,12 +244,11 @@ class SbmlEvents(SbmlModel):
         return jnp.array(Formulas(roots, jnp)(self._columns(state), self.constants), float)
 
     def _columns(self, now: Moment, /) -> list[Any]:
-        return [*now.counts, *now.reals, _SLACK_EPSILONS * jnp.finfo(now.time.dtype).eps, now.time]
+        return [*now.counts, *now.reals, 2 * slack(self), now.time]
 
     def _fault(self, now: Moment, /) -> Int[Array, ""]:
         # Rates do not count in a state that an event is about to change.
-        is_settled = ~jnp.any(jnp.array([now.hazard == 0, *now.is_due]))
-        is_invalid = is_settled & (super()._fault(now) != Status.OK)
+        is_invalid = ~_is_instant(now) & (super()._fault(now) != Status.OK)
         return flag(is_invalid | (now.faulty >= 0), Status.INVALID_TRANSITIONS)
 
     def _describe_fault(self, now: Moment, /) -> str:
@@ -250,6 +258,10 @@ class SbmlEvents(SbmlModel):
             f"{self._network.events[int(now.faulty)].place}: at time {float(now.time):g}, the "
             "event gives a species no whole number of molecules. Round it with floor."
         )
+
+
+def _is_instant(now: Moment) -> Bool[Array, ""]:
+    return jnp.any(jnp.array([now.hazard == 0, *now.is_due]))
 
 
 def read_sbml(path: PathLike, *, constants: Mapping[str, Any] | None = None) -> SbmlModel:
@@ -272,5 +284,6 @@ def read_sbml(path: PathLike, *, constants: Mapping[str, Any] | None = None) -> 
     for event in network.events:
         roots += [event.trigger, event.priority, *(x for _, x in event.assignments)]
     reals = {name: reader.reals[name] for x in roots for name in sorted(x.constants)}
+    warn_beyond_float32(network, reals)
     kind = SbmlEvents if network.events or network.alarms else SbmlCTMC
     return kind(as_parameters(reals), network)

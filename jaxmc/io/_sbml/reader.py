@@ -217,7 +217,8 @@ class Reader:
                 f"rates that vary continuously with time ({name})",
                 "A rate may switch at given times, by piecewise or by events.",
             )
-        if reaction.getReversible() and any(map(_is_difference, ex.in_order([rate]))):
+        parts = ex.in_order([rate], lambda x: x.operation == "exp")
+        if reaction.getReversible() and any(map(_is_difference, parts)):
             raise place.unsupported(
                 f"reversible reactions with a net rate ({name})",
                 'Split it in two, one for each way; or if it has only one, set reversible="false".',
@@ -273,8 +274,5 @@ def _is_difference(x: Expression) -> bool:
     """Other than the `n - 1` of mass action."""
     if x.operation == "multiply":
         return any(y.is_number and y.value < 0 for y in x.operands)
-    return (
-        x.operation in ("subtract", "negative")
-        and bool(x.operands[-1].reads - {SLACK.value})
-        and SLACK.value not in x.reads
-    )
+    is_negative = x.operation in ("subtract", "negative") and bool(x.operands[-1].reads)
+    return is_negative and SLACK.value not in x.reads
