@@ -49,7 +49,7 @@ class _Finite(EventChain):
     def _read(self, name: str, matrix: Any, initial: Any, labels: Any) -> Any:
         entries, own_labels = read_matrix(name, matrix)
         size = entries.shape[0]
-        self.labels = labels = own_labels if labels is None else tuple(labels)
+        self.labels = labels = own_labels if labels is None else check.as_tuple(labels)
         if labels is not None and not len(labels) == len(set(labels)) == size:
             raise ValueError(f"labels must be {size} different names, one for each row of {name}.")
         self._initial_law = law = _read_law("initial", initial, size, labels)

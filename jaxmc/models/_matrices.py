@@ -31,6 +31,24 @@ def read_matrix(name: str, matrix: Any) -> tuple[Any, Labels]:
     return matrix, None if rows is None else tuple(rows)
 
 
+def read_routing(name: str, matrix: Any, names: Labels = None) -> tuple[Any, Labels]:
+    """Dense, and in the order of the `names` if those are its labels. A list is left as it is."""
+    if not hasattr(matrix, "tocsr") and _axes(matrix)[0] is None:
+        return matrix, None
+    matrix, labels = read_matrix(name, matrix)
+    if names is not None and labels is not None and set(names) == set(labels):
+        order = [labels.index(x) for x in names]
+        return matrix[order][:, order], names
+    return matrix.toarray() if hasattr(matrix, "tocsr") else matrix, labels
+
+
+def by_label(values: Any, labels: Labels) -> Any:
+    """A pandas series, or a frame's columns, in the order of the labels if it has just those."""
+    if labels and hasattr(values, "loc") and set(values.keys()) == set(labels):
+        return values[list(labels)] if hasattr(values, "columns") else values.loc[list(labels)]
+    return values
+
+
 def normalised(name: str, matrix: Any) -> str:
     """Code that scales each row of a matrix of this kind to a sum of 1."""
     if hasattr(matrix, "tocsr"):

@@ -155,6 +155,18 @@ class Uniformized(DTMC):
     def _start_law(self, start: Any) -> StartLaw | None:
         return self.model._start_law(start)
 
+    def _completed(self, given: Any, like: State) -> Any:
+        return self.model._completed(given, like)
+
+    def _why_invalid(self, state: State) -> str:
+        _, rates, fits = self._events(jax.tree.map(jnp.asarray, state))
+        if fits or not np.any(rates > self.max_rates):
+            return ""
+        return (
+            f"The rates at state {states.describe(state)} are {rates}, above the greatest that "
+            f"Uniformized allows, {self.max_rates}. Pass larger max_rates."
+        )
+
     def _events(self, state: State) -> tuple[State, Array, Bool[Array, ""]]:
         next_states, rates = chain.event_table(self.model, state)
         ceiling = self.max_rates * (1 + 8 * jnp.finfo(rates.dtype).eps)

@@ -13,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .._core import events, tables
 from .._core.chain import Jumps
 from .._core.checks import is_traced
+from .._linalg.long_run import dense_law
 from . import _parameters as check
+from ._matrices import by_label, read_routing
 from ._parameters import UNLIMITED, replaced
 from ._queues import Counting, multi_server_mean
 
@@ -146,6 +148,10 @@ class JacksonNetwork(_Network):
         servers: Any = 1,
         capacities: Any = None,
     ):
+        routing, labels = read_routing("routing", routing)
+        arrival_rates, service_rates, servers, capacities = (
+            by_label(x, labels) for x in (arrival_rates, service_rates, servers, capacities)
+        )
         self.arrival_rates = check.rate("arrival_rates", arrival_rates, (None,))
         shape = self.arrival_rates.shape
         self.service_rates = check.rate("service_rates", service_rates, shape)
@@ -177,11 +183,12 @@ class JacksonNetwork(_Network):
         return jnp.linalg.solve(leaving, self.arrival_rates)
 
     def stationary_mean(self) -> Float[Array, " stations"]:
-        """The mean number of jobs at each station, if every station is stable.
+        """The mean number of jobs at each station.
 
-        An overloaded station's is infinite.
+        An overloaded station's is infinite, and it passes on only the jobs that it can serve.
         """
-        throughputs = self.throughputs()
+        most = self.service_rates * self.servers
+        throughputs = _inflows(self.throughputs(), self.arrival_rates, self.routing, most)
         is_unused = (throughputs == 0) & (self.service_rates == 0)
         loads = throughputs / jnp.where(is_unused, 1, self.service_rates)
         return multi_server_mean(loads, self.servers)
@@ -232,6 +239,8 @@ class ClosedNetwork(_Network):
     def __init__(
         self, service_rates: Any, routing: Any, population: ArrayLike, *, servers: Any = 1
     ):
+        routing, labels = read_routing("routing", routing)
+        service_rates, servers = (by_label(x, labels) for x in (service_rates, servers))
         self.service_rates = check.positive("service_rates", service_rates, (None,))
         shape = self.service_rates.shape
         self.routing = check.probability("routing", routing, shape * 2)
@@ -247,6 +256,11 @@ class ClosedNetwork(_Network):
 
     def stationary_mean(self) -> Float[Array, " stations"]:
         """The mean number of jobs at each station, by Buzen's convolution."""
+        if is_traced(self.population):
+            raise TypeError(
+                "stationary_mean needs to know the population. Build the network inside jit, from "
+                "a Python number."
+            )
         counts = np.arange(int(self.population) + 1)
         return _by_convolution(self.service_rates, self.routing, self.servers, counts)
 
@@ -285,20 +299,29 @@ def _check_closed(routing: np.ndarray) -> None:
         )
 
 
-def _demands(service_rates: Array, routing: Array) -> Float[Array, " stations"]:
-    """Visit ratios over service rates."""
-    size = len(routing)
-    # Adding ones to the singular traffic equations fixes the visits' sum at 1.
-    visits = jnp.linalg.solve(jnp.eye(size) - routing.T + 1, jnp.ones(size))
-    return visits / service_rates
+@jax.jit
+def _inflows(offered: Array, arrivals: Array, routing: Array, most: Array) -> Array:
+    """Goodman and Massey's (1984) traffic equations, in which no station emits over its `most`."""
+
+    def inflows(is_full: Array) -> Array:
+        leaving = jnp.eye(len(routing)) - routing.T * ~is_full
+        return jnp.linalg.solve(leaving, arrivals + jnp.where(is_full, most, 0) @ routing)
+
+    def relieved(sets: tuple[Array, Array]) -> tuple[Array, Array]:
+        return sets[0] & lax.stop_gradient(inflows(sets[0]) > most), sets[0]
+
+    first = offered > most
+    is_full, _ = lax.while_loop(lambda x: jnp.any(x[0] != x[1]), relieved, (first, first & False))
+    return inflows(is_full)
 
 
 @jax.jit
 def _likeliest(service_rates: Array, routing: Array, servers: Array, population: Array) -> Array:
     """The product form is log-concave, so placing jobs greedily finds its mode."""
-    demands = _demands(service_rates, routing)
+    # Adding ones to the singular traffic equations fixes the visits' sum at 1.
+    visits = jnp.linalg.solve(jnp.eye(len(routing)) - routing.T + 1, jnp.ones(len(routing)))
     # Rounding would otherwise break ties one way under `jit` and another under `vmap`.
-    demands = demands * (1 - 1e-4 * jnp.linspace(0, 1, len(demands)))
+    demands = visits / service_rates * (1 - 1e-4 * jnp.linspace(0, 1, len(visits)))
 
     def place(_: Array, jobs: Array) -> Array:
         return jobs.at[jnp.argmax(demands / jnp.minimum(jobs + 1, servers))].add(1)
@@ -309,7 +332,9 @@ def _likeliest(service_rates: Array, routing: Array, servers: Array, population:
 @jax.jit
 def _by_convolution(service_rates: Array, routing: Array, servers: Array, counts: Array) -> Array:
     busy = jnp.minimum(counts[1:], servers[:, None])
-    demands = _demands(service_rates, routing)
+    # A plain solve would lose a station that is seldom visited, but slow.
+    moves = jnp.where(np.eye(len(routing), dtype=bool), 0, routing)
+    demands = dense_law(moves, jnp.eye(len(routing))[0]) / service_rates
     # Each station's factor in the product form, in logarithms lest it overflow.
     factors = jnp.pad(jnp.cumsum(jnp.log(demands[:, None] / busy), 1), ((0, 0), (1, 0)))
     nobody = jnp.where(counts == 0, 0.0, -1e30)

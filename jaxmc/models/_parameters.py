@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.checks import is_traced, is_transformed
 from .._core.display import component_name
-from .._core.events import SUM_TOLERANCE
+from .._core.events import SUM_TOLERANCE, half_precision
 from .._core.originals import rounded_from
 
 # Stands for infinitely many servers, or unlimited room.
@@ -94,6 +94,11 @@ def as_array(name: str, value: Any, shape: Shape = ()) -> Any:
     return array
 
 
+def as_tuple(values: Any) -> tuple[Any, ...]:
+    """Without NumPy's numbers and strings, which do not belong in a static field."""
+    return tuple(x.item() if isinstance(x, np.number | np.bool_ | np.str_) else x for x in values)
+
+
 def _holds_times(array: np.ndarray) -> bool:
     return array.dtype.kind in "mMO" and any(isinstance(x, _TIMES) for x in array.flat)
 
@@ -166,7 +171,7 @@ def check_row_sums(
         remedy = f"Its columns do: rows are the states moved from, so pass the transpose, {name}.T."
     elif target == 1:
         normalised = normalised or f"{name} / {name}.sum(axis=1, keepdims=True)"
-        remedy = f"To normalise, pass {normalised}."
+        remedy = f"To normalise, pass {normalised}.{half_precision(rows)}"
     else:
         remedy = "Set each diagonal entry to minus the sum of the rest of its row."
     raise ValueError(

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._core import events
 from .._core.chain import CTMC
 from .._core.checks import is_traced
 from . import _parameters as check
@@ -99,17 +100,28 @@ class MMc(Counting):
         return jnp.where(self.capacity == UNLIMITED, 0, self._finite_room()[1])
 
     def _finite_room(self) -> tuple[Array, Array]:
-        """Erlang's recursion, one place at a time. It cannot overflow."""
-        load = self.arrival_rate / self.service_rate
-
-        def add_place(room: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-            mean, full = known
-            full = load * full / (jnp.minimum(room, self.servers) + load * full)
-            return mean + (room - mean) * full, full
-
-        # Plain arithmetic keeps a known bound known, and the loop differentiable.
         room = self.capacity * (self.capacity != UNLIMITED)
-        return lax.fori_loop(1, room + 1, add_place, (jnp.zeros_like(load), jnp.ones_like(load)))
+        return _by_places(self.arrival_rate / self.service_rate, self.servers, room)
+
+
+@jax.custom_jvp
+def _by_places(load: Array, servers: Array, room: Array) -> tuple[Array, Array]:
+    """The mean and the loss, by Erlang's recursion, one place at a time. It cannot overflow."""
+
+    def add_place(place: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, full = known
+        full = load * full / (jnp.minimum(place, servers) + load * full)
+        return mean + (place - mean) * full, full
+
+    return lax.fori_loop(1, room + 1, add_place, (jnp.zeros_like(load), jnp.ones_like(load)))
+
+
+@_by_places.defjvp
+def _forwards(primals: Any, tangents: Any) -> Any:
+    """Reverse mode could not pass through the loop if its length is traced."""
+    load, *sizes = primals
+    values, slopes = jax.jvp(lambda x: _by_places.fun(x, *sizes), (load,), (jnp.ones_like(load),))
+    return values, tuple(x * tangents[0] for x in slopes)
 
 
 @final
@@ -146,7 +158,8 @@ class BirthDeath(Counting):
 
     def stationary_mean(self) -> Float[Array, ""]:
         """The mean state, if all death rates are positive."""
-        steps = jnp.log(self.birth_rates) - jnp.log(self.death_rates)
+        # Where a birth rate is 0, the logarithm's slope would spoil all the others.
+        steps = jnp.log(events.hold_disabled(self.birth_rates)) - jnp.log(self.death_rates)
         probabilities = jax.nn.softmax(jnp.pad(jnp.cumsum(steps), (1, 0)))
         return jnp.sum(probabilities * jnp.arange(len(probabilities)))
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.checks import is_traced
 from . import _parameters as check
+from ._matrices import by_label
 from ._queues import Counting
 
 Table = tuple[tuple[int, ...], ...]
@@ -134,4 +135,6 @@ def _in_order(amounts: Any, names: tuple[str, ...]) -> Any:
     if isinstance(amounts, Mapping):
         by_position = {_position(name, names): x for name, x in amounts.items()}
         return [by_position.get(position, 0) for position in range(len(names))]
-    return [_in_order(x, names) for x in amounts] if isinstance(amounts, list | tuple) else amounts
+    if isinstance(amounts, list | tuple):
+        return [_in_order(x, names) for x in amounts]
+    return by_label(amounts, names)

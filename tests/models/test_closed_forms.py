@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -145,3 +146,30 @@ def test_a_finite_queue_has_a_slope_at_a_load_of_1():
 def test_a_station_that_is_shut_and_unused_is_empty():
     model = models.JacksonNetwork([1, 0, 1], [2, 0, 0], np.zeros((3, 3)))
     np.testing.assert_allclose(model.stationary_mean(), [1, 0, np.inf], rtol=1e-6)
+
+
+def test_an_overloaded_station_passes_on_only_what_it_serves():
+    def means(rate):
+        line = np.eye(3, k=1)
+        return models.JacksonNetwork([3, 0, 0], [rate, 2, 4], line).stationary_mean()
+
+    np.testing.assert_allclose(means(1.0), [np.inf, 1, 1 / 3], rtol=1e-5)
+    assert jax.grad(lambda x: means(x)[1])(1.0) == pytest.approx(2, rel=1e-4)
+
+
+def test_a_slow_station_that_is_seldom_visited_keeps_its_jobs():
+    routing = [[0, 1 - 1e-8, 1e-8], [1, 0, 0], [1, 0, 0]]
+    mean = models.ClosedNetwork([1, 1, 1e-8], routing, 9).stationary_mean()
+    np.testing.assert_allclose(mean, 3, rtol=1e-4)
+
+
+def test_slopes_with_a_traced_capacity_or_a_rate_of_0():
+    slopes = eqx.filter_jit(eqx.filter_grad(models.MMc.stationary_mean))(
+        models.MMc(1, 1, capacity=2)
+    )
+    assert slopes.arrival_rate == pytest.approx(2 / 3, rel=1e-5)
+
+    def mean(rate):
+        return models.BirthDeath(rate * np.array([1, 1, 0]), [1, 1, 1]).stationary_mean()
+
+    assert jax.grad(mean)(1.0) == pytest.approx(2 / 3, rel=1e-5)

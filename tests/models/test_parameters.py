@@ -1,10 +1,13 @@
 import datetime
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
+import jaxmc
 from jaxmc import models, simulate
 
 SWAP = [[0, 1], [1, 0]]
@@ -86,3 +89,28 @@ def test_a_count_cannot_start_below_0():
     for model, start, message in (models.MM1(1, 2), -2, "it is -2"), (network, [0, -1], r"t\[1\]"):
         with pytest.raises(ValueError, match=f"start must be 0 or more.*{message}"):
             simulate(jax.random.key(0), model, 1, start=start)
+
+
+def test_networks_line_up_labels():
+    routing = pd.DataFrame({"b": [0.5, 0], "a": [0, 0]}, index=["a", "b"])
+    plain = np.array([[0, 0.5], [0, 0]])
+    for given in (routing, sparse.csr_array(plain)):
+        np.testing.assert_array_equal(models.JacksonNetwork([1, 0], [4, 4], given).routing, plain)
+    network = models.JacksonNetwork(pd.Series({"b": 0, "a": 1}), [4, 4], routing)
+    assert network.arrival_rates.tolist() == [1, 0]
+    clocks = [models.Exponential(1.0)] * 2
+    by_name = models.QueueingNetwork(clocks, clocks, routing, names=["b", "a"])
+    assert eqx.tree_equal(
+        by_name, models.QueueingNetwork(clocks, clocks, plain.T, names=["b", "a"])
+    )
+    initial = pd.Series({"B": 0, "A": 7})
+    decay = models.ReactionNetwork([{"A": 1}], [{}], [1], species=["A", "B"], initial=initial)
+    assert decay.initial.tolist() == [7, 0]
+
+
+def test_a_uniformised_chain_reads_a_start_as_its_model_does_and_names_a_low_rate():
+    switch = models.FiniteCTMC([[-1, 1], [2, -2]], labels=np.array(["up", "down"]))
+    law = jaxmc.transient_distribution(models.Uniformized(switch, [2, 2]), 0, start="down")
+    assert law.expect(lambda x: x) == 1
+    with pytest.raises(jaxmc.SimulationError, match="Pass larger max_rates"):
+        jaxmc.stationary_distribution(models.Uniformized(models.MMc(1, 2, 3, capacity=5), [1, 2]))

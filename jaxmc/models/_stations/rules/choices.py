@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._core.tables import NONE, pick
 from ...._methods.shared.rewards import check_function
-from ..._parameters import UNLIMITED
+from ..._parameters import UNLIMITED, as_tuple
 from ..arguments import ByClass
 
 _SHORTEST = -2
@@ -32,7 +32,7 @@ class ShortestQueue(eqx.Module):
     def __init__(self, stations: Sequence[Any], *, in_service: bool = True):
         if isinstance(stations, str) or np.ndim(stations) != 1 or not len(stations):
             raise TypeError(f"stations must be a list of numbers or names, not {stations!r}.")
-        self.stations, self.in_service = tuple(stations), bool(in_service)
+        self.stations, self.in_service = as_tuple(stations), bool(in_service)
 
 
 def is_choice(row: Any) -> bool:

@@ -13,6 +13,7 @@ from ...._core import events
 from ...._core.checks import is_traced
 from ...._core.tables import NONE, pick
 from ... import _parameters as check
+from ..._matrices import read_routing
 from ..arguments import ByClass
 from .choices import Choices, is_choice
 from .classes import read_changes
@@ -167,6 +168,6 @@ def _read_matrix(name: str, rows: Any, by_class: ByClass) -> tuple[Any, dict[int
             choices[at], row = row, None
         return by_class.by_station(f"{name}[{at}]", {} if row is None else row, 0.0)
 
-    rows = [None] * count if rows is None else rows
+    rows = [None] * count if rows is None else read_routing(name, rows, by_class.names)[0]
     rows = [read(*x) for x in enumerate(rows)] if isinstance(rows, list | tuple) else rows
     return check.open_routing(name, rows, count), choices
