@@ -150,6 +150,9 @@ LISTINGS = {
         ]
     ),
     "vmap": lambda x, p: jax.vmap(lambda i, j: x.at[i].add(-1).at[j].set(x[i]))(p, ALL + 1),
+    "nested": lambda x, p: jax.vmap(
+        lambda i: jax.vmap(lambda j: x.at[3 * i + j].add(i - j))(p[:5])
+    )(ALL[:4]).reshape(-1, WIDE),
     "tile": lambda x, p: jnp.tile(x, (WIDE, 1)).at[ALL, p].multiply(x),
     "pairs": lambda x, p: (x + JUMPS[:9, None] - JUMPS[None, 5:]).reshape(-1, WIDE),
     "where": lambda x, p: jnp.concatenate([jnp.where((x > 0)[:, None], x + JUMPS, x), 0 * x[None]]),
@@ -167,6 +170,18 @@ def test_a_next_state_is_made_without_the_others(name):
 
     assert_same_as_vmap(chosen, inputs)
     assert max(node.size for node in nodes_of(chosen, inputs)) == WIDE
+
+
+@pytest.mark.parametrize("rows", [2, 4, 9, 12, 36])
+def test_a_table_of_writes_may_be_cut_into_other_rows(rows):
+    rng = np.random.default_rng(0)
+    inputs = rng.integers(9, size=(99, 6), dtype=np.int32), rng.integers(rows, size=99)
+
+    def chosen(x, row):
+        table = jax.vmap(lambda i: x.at[x[i] - 1].set(-i))(np.arange(6))
+        return table.reshape(rows, -1)[row], jnp.cumsum(jnp.tile(x, 30)[None], 0)
+
+    assert_same_as_vmap(chosen, inputs)
 
 
 def test_an_entry_of_a_tables_row_is_one_read():

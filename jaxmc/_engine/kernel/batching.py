@@ -169,6 +169,8 @@ class Batch:
     def _accumulate(self, node: Node, x: Array) -> Array:
         if not _varies(node, x):
             return node.op.function(x)
+        if len(x) == 1:
+            return x
         combine = COMBINE[node.op.name]
 
         def add_row(at: Array, totals: Array) -> Array:

@@ -20,6 +20,13 @@ _NOWHERE = -1
 _IN_NUMPY = {"add": np.add, "max": np.maximum, "min": np.minimum, "mul": np.multiply}
 
 
+class Owners(NamedTuple):
+    """For writes to a table made flat: the constant row of each, among `total` rows."""
+
+    rows: Node
+    total: int
+
+
 def take(x: Node, index: Node) -> Node:
     """`x[index]`, for an int32 index that is in range."""
     shape = index.shape + x.shape[1:]
@@ -55,11 +62,8 @@ def _counts(x: Node) -> bool:
     return is_likely and np.array_equal(graph.value_of(x), np.arange(x.size))
 
 
-def put(x: Node, index: Node, updates: Node, how: str, owners: Node | None = None) -> Node:
-    """`x.at[index].set(updates)`, or `add` and so on. An index of -1 writes nothing.
-
-    If `x` is a table made flat, the constant `owners` may give the row of each index.
-    """
+def put(x: Node, index: Node, updates: Node, how: str, owners: Owners | None = None) -> Node:
+    """`x.at[index].set(updates)`, or `add` and so on. An index of -1 writes nothing."""
 
     def function(x: np.ndarray, index: np.ndarray, updates: np.ndarray) -> np.ndarray:
         padded = np.concatenate([x, x[:1]])
@@ -192,15 +196,25 @@ def read_windows(
     return graph.transpose(found, [*range(len(batch)), *(len(batch) + np.argsort(order)).tolist()])
 
 
+def _owners(x: Node, starts: dict[int, Node], sizes: Shape, index: Node) -> Owners | None:
+    """Over the leading axes in which each window is one known place."""
+    rows, count = graph.constant(0, np.int32), 1
+    for axis, length in enumerate(x.shape):
+        if axis not in starts or starts[axis].level != CONSTANT or sizes[axis] > 1:
+            break
+        start = graph.convert(starts[axis], np.int32)
+        start = graph.broadcast(start, index.shape, range(len(start.shape)))
+        rows = apply("add", apply("mul", rows, length), apply("clamp", 0, start, length - 1))
+        count *= length
+    return Owners(reshape(rows, [index.size]), count) if rows.shape else None
+
+
 def write_windows(
     x: Node, starts: dict[int, Node], windows: Node, batch: Shape, how: str, drops: bool
 ) -> Node:
     """`windows` has axes (*batch, *sizes). One that is out of range is dropped, or moved inside."""
     order, rows, index, inside = Windows.of(x, starts, windows.shape[len(batch) :], batch)
-    owners = None
-    if 0 in starts and starts[0].level == CONSTANT and windows.shape[len(batch)] == 1 < index.size:
-        owners = graph.broadcast(starts[0], index.shape, range(len(batch)))
-        owners = reshape(apply("clamp", 0, owners, x.shape[0] - 1), [index.size])
+    owners = _owners(x, starts, windows.shape[len(batch) :], index) if index.size > 1 else None
     index = reshape(where(inside, index, _NOWHERE) if drops else index, [index.size])
     updates = graph.transpose(windows, [*range(len(batch)), *(len(batch) + a for a in order)])
     if updates.size > MAX_WRITES or (owners is not None and len(x.shape) > 1):

@@ -103,9 +103,10 @@ class _Choice:
     def _of_writes(self, flat: Node, shape: tuple[int, ...], index: Node) -> Node | None:
         """A row of a table into whose rows single entries were written, as `vmap` has it."""
         base, places, updates = flat.operands
-        if flat.op.params is None or len(flat.shape) > 1:
+        known, width = flat.op.params, math.prod(shape[1:])
+        if known is None or len(flat.shape) > 1 or known.total % shape[0]:
             return None
-        owners, width = graph.value_of(flat.op.params), math.prod(shape[1:])
+        owners = graph.value_of(known.rows) // (known.total // shape[0])
         slots = _slots(owners, shape[0])
         if slots is None:
             return None
