@@ -25,6 +25,8 @@ def arithmetic(x, n, odd, _):
     whole = [n // 3, n % -3, lax.div(n, -2), lax.rem(n, 4), n * 2**30, ~n, n >> 1, n << 29]
     whole += [lax.shift_right_logical(n, 3), n.astype(jnp.uint32) >> 33, x.view(jnp.int32)]
     edges = [odd.astype(jnp.int32), odd.astype(jnp.uint32), jnp.maximum(odd, 1), odd.argmax()]
+    edges += [lax.round(odd), lax.div(6 + n, n), lax.rem(6 + n, n)]
+    edges += [lax.select_n(n + 7, *(n * k for k in range(70)))]
     return [f(x) for f in of_floats], whole, edges, lax.clamp(0.0, odd, 1.0), x % 2, 2**x
 
 
@@ -75,8 +77,9 @@ def test_what_numpy_cannot_do_is_compiled(monkeypatch):
         return lax.while_loop(lambda x: x[0] > 1, lambda x: (x[0] // 2, x[1] + 1), (n, 0))[1]
 
     assert on_host(halvings, np.int32(40)) == 5
-    other = jax.random.key(1, impl="rbg")
-    assert on_host(jax.random.bits, other) == jax.random.bits(other)
+    for other in (jax.random.key(1, impl=name) for name in ("rbg", "philox4x32")):
+        assert on_host(jax.random.bits, other) == jax.random.bits(other)
+    assert on_host(lambda n: n.at[0].apply(jnp.negative), N)[0] == -N[0]
     # As if JAX had given an operation a new parameter.
     monkeypatch.setitem(rules.RULES, "rev", lambda x: x)
     np.testing.assert_array_equal(on_host(lambda n: n[::-1], N), N[::-1])

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 
 from ..._core.checks import is_key
 from ..streams import threefry
@@ -18,6 +19,16 @@ IGNORED = {
     *("out_dtype", "index_dtype", "indices_are_sorted", "unique_indices", "is_stable"),
     *("update_jaxpr", "update_consts"),
 }
+
+
+def has_rule(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name in ("random_bits", "random_split", "random_fold_in"):
+        return str(equation.invars[0].aval.dtype) == "key<fry>"  # pyright: ignore[reportAttributeAccessIssue]
+    # `x.at[i].apply` is a scatter with a function of its own.
+    if name not in RULES or (name == "scatter" and equation.params["update_jaxpr"] is not None):
+        return False
+    return all(is_key(x.aval) or x.aval.dtype.kind in "biufc" for x in equation.outvars)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def to_host(value: Any, aval: Any) -> np.ndarray:
@@ -40,7 +51,7 @@ def _unwrap(keys: np.ndarray) -> np.ndarray:
 
 def _hash(keys: np.ndarray, counters: np.ndarray) -> Any:
     """JAX's default generator: Threefry of a counter, under the key."""
-    if keys.itemsize != 8 or not jax.config.jax_threefry_partitionable:  # pyright: ignore[reportAttributeAccessIssue]
+    if not jax.config.jax_threefry_partitionable:  # pyright: ignore[reportAttributeAccessIssue]
         raise NotImplementedError
     words = _unwrap(keys)
     return threefry.__wrapped__((words[..., 0], words[..., 1]), (np.uint32(0), counters))  # pyright: ignore
@@ -75,17 +86,23 @@ def _bitcast(x: np.ndarray, *, new_dtype: np.dtype) -> np.ndarray:
 
 
 def _divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return (x - np.fmod(x, y)) // y if x.dtype.kind in "iu" else x / y
+    if x.dtype.kind not in "iu":
+        return x / y
+    return np.where(y == 0, ~np.zeros_like(x), (x - np.fmod(x, y)) // y)
 
 
 def _round(x: np.ndarray, *, rounding_method: lax.RoundingMethod) -> np.ndarray:
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint(x)
-    return np.trunc(x) + np.trunc(2 * (x - np.trunc(x)))
+    part, whole = np.modf(x)
+    return whole + np.trunc(2 * part)
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
-    return np.where(which, *cases[::-1]) if len(cases) == 2 else np.choose(which, cases)
+    chosen = np.where(which > 0, cases[min(len(cases) - 1, 1)], cases[0])
+    for number in range(2, len(cases)):
+        chosen = np.where(which >= number, cases[number], chosen)
+    return chosen
 
 
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
@@ -206,7 +223,7 @@ def _special(name: str, x: np.ndarray) -> np.ndarray:
 
 _SAME_NAME = "abs sign square sqrt cbrt exp exp2 expm1 log log1p sin cos tan tanh floor ceil add"
 _RENAMED = (
-    "add_any:add sub:subtract mul:multiply rem:fmod neg:negative max:maximum min:minimum "
+    "add_any:add sub:subtract mul:multiply neg:negative max:maximum min:minimum "
     "pow:power is_finite:isfinite and:bitwise_and or:bitwise_or xor:bitwise_xor not:invert "
     "eq:equal ne:not_equal lt:less le:less_equal gt:greater ge:greater_equal real:real imag:imag "
     "conj:conj shift_left:left_shift stop_gradient:asarray copy:asarray random_clone:asarray"
@@ -220,6 +237,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(_special, other) for name, other in _SPECIAL.items()},
     **{f"cum{name}": functools.partial(_running, fold) for name, fold in _FOLDS.items()},
     "div": _divide,
+    "rem": lambda x, y: np.where((y == 0) & (y.dtype.kind != "f"), x, np.fmod(x, y)),
     "round": _round,
     "integer_pow": lambda x, *, y: x**y,
     "polynomial": lambda x, *terms, unroll: functools.reduce(lambda y, c: y * x + c, terms[::-1]),

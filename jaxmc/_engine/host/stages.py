@@ -15,7 +15,7 @@ from ..._core.checks import is_key
 from .. import jaxprs
 from ..deadline import waited_for
 from ..jaxprs import by_dependence, needed
-from .rules import IGNORED, RULES, to_device, to_host
+from .rules import IGNORED, RULES, has_rule, to_device, to_host
 from .xla import compile_now
 
 # NumPy's seconds, roughly. They decide from shapes alone, so a call always gives the same bits.
@@ -190,7 +190,7 @@ def seconds(equations: Sequence[JaxprEqn]) -> float:
             total += (inner + _PER_OPERATION) * max(equation.params.get("length", 1), 1)
         elif name == jaxprs.COMPOSITE:
             total += seconds(jaxprs.expanded(equation).eqns)
-        elif name in RULES and all(is_key(x) or x.dtype.kind in "biufc" for x in avals):  # pyright: ignore[reportAttributeAccessIssue]
+        elif has_rule(equation):
             if name not in ("gather", "slice", "dynamic_slice"):
                 avals += [x.aval for x in equation.invars]
             weight = 20 if name.startswith(("gather", "scatter", "random_", "sort")) else 1

@@ -15,6 +15,7 @@ from typing import Any, final
 import numpy as np
 from jax import lax
 
+from ..host.rules import RULES
 from . import spans
 
 Shape = tuple[int, ...]
@@ -67,27 +68,8 @@ class Node:
 
 _NODES: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
 
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "and": np.bitwise_and,
-    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
-    "convert": lambda x: x,
-    "eq": np.equal,
-    "ge": np.greater_equal,
-    "gt": np.greater,
-    "le": np.less_equal,
-    "lt": np.less,
-    "max": np.maximum,
-    "min": np.minimum,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "neg": np.negative,
-    "not": np.invert,
-    "or": np.bitwise_or,
-    "rem": lambda x, y: np.where((y == 0) & (y.dtype.kind != "f"), x, np.fmod(x, y)),
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
-    "sub": np.subtract,
-}
+_PLAIN = "add and clamp eq ge gt le lt max min mul ne neg not or rem select_n sub"
+_IN_NUMPY = {name: RULES[name] for name in _PLAIN.split()} | {"convert": lambda x: x}
 _IN_JAX = {"and": lax.bitwise_and, "not": lax.bitwise_not, "or": lax.bitwise_or}
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
 _NARROWED = _COMPARISONS | {"add", "clamp", "max", "min", "mul", "rem", "select_n", "sub"}
