@@ -90,7 +90,7 @@ def step(model: "GSMP", key: PRNGKeyArray, state: Dated) -> Dated:
         other = jnp.where(state.started, other, state.prepared + number)
         other = only((other >= 0) & (other < count), other)
         is_new = (other == event) | _entry(restarts, other) | ~pick(after.is_active, other)
-        drawn = _draw(model, jax.random.fold_in(clock_key, number), new, other, count)
+        drawn = _draw(model, clock_key, new, other, number=number, count=count)
         speed = None if speeds is None else _entry(speeds, other)
         after = _updated(after, other, _entry(is_active, other), is_new, drawn, speed)
     return after._replace(prepared=jnp.minimum(state.prepared + len(affected), count))
@@ -146,14 +146,17 @@ def _updated(
     )
 
 
-def _draw(model: "GSMP", key: PRNGKeyArray, discrete: State, event: Array, count: int) -> Array:
+def _draw(
+    model: "GSMP", key: PRNGKeyArray, discrete: State, event: Array, *, number: int, count: int
+) -> Array:
+    """The entries of one joint draw may depend on each other, so they share the step's key."""
     clocks = model.clocks(discrete)
     if not isinstance(clocks, Sequence) or len(clocks) != count or not all(map(callable, clocks)):
         return _entry(model._sample(key, discrete, count), event)
     distinct = {id(clock): clock for clock in clocks}
-    numbers = {own: number for number, own in enumerate(distinct)}
-    law = pick(np.array([numbers[id(clock)] for clock in clocks], np.int32), event)
-    return Laws(list(distinct.values())).draw(key, law)
+    places = {own: place for place, own in enumerate(distinct)}
+    law = pick(np.array([places[id(clock)] for clock in clocks], np.int32), event)
+    return Laws(list(distinct.values())).draw(jax.random.fold_in(key, number), law)
 
 
 def _entry(values: Array, event: Array) -> Array:

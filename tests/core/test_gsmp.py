@@ -256,6 +256,24 @@ def test_saying_what_an_event_affects_leaves_the_path_as_it_is(count):
     assert fast == plain[: len(fast)]
 
 
+def test_clocks_that_are_drawn_jointly_stay_dependent_with_affects():
+    """A job forks into tasks of its size and of half that, and the next starts when both end."""
+
+    def fire(key, busy, event):
+        return (busy := busy.at[event].set(False)) | ~busy.any()
+
+    model = gsmp(
+        jnp.ones(2, bool),
+        active=lambda busy: busy,
+        clocks=lambda _: lambda key: jax.random.uniform(key, minval=1, maxval=9) / np.array([1, 2]),
+        fire=fire,
+        affects=lambda busy, event, after: 1 - event,
+    )
+    path = simulate(KEY, model, 41)
+    stays = np.diff(path.times[1:]).reshape(-1, 2)
+    np.testing.assert_allclose(stays[:, 0], stays[:, 1], rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_an_event_that_affects_leaves_out_is_an_error():
     with pytest.raises(SimulationError, match="affects left out event"):
