@@ -11,6 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Float32, PRNGKeyArray, UInt32
 
+# Above it, the centred uniform is nearer to the logarithm of its uniform than float32 computes.
+NEAR_ONE = 1 - 2.0**-12
+
 
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     """Strictly between 0 and 1, and resolved to 1e-16 or better near 0."""
@@ -20,6 +23,9 @@ def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array,
 
 
 def unit_exponential(key: PRNGKeyArray) -> Float[Array, ""]:
+    if jnp.result_type(float) == jnp.float32:
+        near = centred(key, ())
+        return -jnp.where((uniform := to_uniform(near)) > NEAR_ONE, near, jnp.log(uniform))
     return -jnp.log(open_uniform(key))
 
 

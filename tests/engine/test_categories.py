@@ -146,6 +146,17 @@ def test_draws_from_one_key_stay_coupled_as_in_jax():
     assert set(barred[free == 0]) == {1, 2}
 
 
+def test_a_loop_that_draws_from_one_key_repeats_its_draw():
+    def draw(key, row, _):
+        def again(seen):
+            return seen[0] + 1, seen[1].at[random.categorical(key, jnp.zeros(3) + seen[0])].set(1)
+
+        return jax.lax.while_loop(lambda x: x[0] < row, again, (0, jnp.zeros(3)))[1].sum()
+
+    kinds, rows, _ = drawn(draw)
+    np.testing.assert_array_equal(kinds, rows > 0)
+
+
 def lattice_step(key, x):
     """Monotone under Gumbel draws. It is not under inversion, as the moves are out of order."""
     moves = jnp.array([0, 1, -1])

@@ -26,17 +26,20 @@ def test_the_high_word_is_exact():
     np.testing.assert_array_equal(uniforms.high_word(*words.astype(np.uint32)), words.prod(0) >> 32)
 
 
-@pytest.mark.parametrize("side", [1, -1])
-def test_a_step_reaches_the_far_tails(monkeypatch, side):
-    """With a hash whose words stand for a chance of 2**-40, at one end or the other."""
+@pytest.fixture(params=[1, -1])
+def side(request, monkeypatch):
+    """Makes each hash stand for a chance of 2**-40, at one end or the other."""
     # So that its own trace is kept, and not the stand-in's.
     jax.eval_shape(uniforms.open_uniform, KEY)
-    words = np.uint32(0), np.int32(side * 2**24).view(np.uint32)
+    words = np.uint32(0), np.int32(request.param * 2**24).view(np.uint32)
     from_words = uniforms.from_words
     monkeypatch.setattr(
         uniforms, "from_words", lambda x, _: from_words(*(0 * x + y for y in words))
     )
+    return request.param
 
+
+def test_a_step_reaches_the_far_tails(side):
     def step(key, _):
         u = jax.random.uniform(key)
         if side > 0:
@@ -48,3 +51,19 @@ def test_a_step_reaches_the_far_tails(monkeypatch, side):
     drawn = jaxmc.simulate(KEY, chain_with(step, jnp.zeros(4)), 1).states[1]
     exact = [40 * np.log(2), 40 * np.log(2), stats.norm.ppf(2.0**-40), 2**20]
     np.testing.assert_allclose(drawn, exact, rtol=1e-5)
+
+
+def test_an_exponential_can_be_tiny(side):
+    def step(key, _):
+        if side > 0:
+            return jnp.stack([jax.random.exponential(key), jax.random.weibull_min(key, 1, 1)])
+        return jnp.stack([models.Exponential(1.0)(key), jnp.exp(-jax.random.gumbel(key))])
+
+    drawn = jaxmc.simulate(KEY, chain_with(step, jnp.zeros(2)), 1).states[1]
+    np.testing.assert_allclose(drawn, 2.0**-40, rtol=1e-5)
+
+
+def test_jaxs_high_mode_keeps_its_own_uniforms(side):
+    """It adds a second uniform to fill the gaps of the first, which must then have gaps."""
+    model = chain_with(lambda key, _: jax.random.bernoulli(key, 0.5, mode="high"), False)
+    assert abs(np.mean(jaxmc.simulate(KEY, model, 400).states) - 0.5) < 5 * 0.025

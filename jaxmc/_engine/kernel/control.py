@@ -35,6 +35,10 @@ class Control:
         self.active = constant(True)
         self.effects: list[Node] = []
 
+    def repeats(self, node: Node) -> bool:
+        """Whether a loop is being read, in all of whose turns the node is the same."""
+        return self._level > max(node.level, STATE)
+
     def read_cond(
         self,
         equation: JaxprEqn,

@@ -57,7 +57,7 @@ class Reader:
         self.control, self._on_cpu = Control(self.read, splits), on_cpu
         self._given: dict[int, tuple[Any, Node]] = {}
         self._keeps_gumbels, self._gumbel_keys = keeps_gumbels, set[Node]()
-        self._is_monotone = False
+        self._is_monotone, self._refines = False, True
 
     def parameter(self, value: Any) -> Node:
         if id(value) not in self._given:
@@ -108,8 +108,14 @@ class Reader:
         name = equation.primitive.name
         if name == "jit" and not self._keeps_gumbels:
             self._watch_gumbels(equation, operands)
-        if name == "jit" and (draw := tails.fine_draw(equation, operands, self.counter)):
-            return [draw]
+        if name == "jit" and self._refines:
+            if draw := tails.fine_draw(equation, operands, self.counter):
+                return [draw]
+            if tails.joins_uniforms(equation):
+                self._refines = False
+                results = self.read(equation.params["jaxpr"], operands)
+                self._refines = True
+                return results
         if name in _CALLS:
             return self.read(equation.params[_CALLS[name]], operands)
         if name == jaxprs.COMPOSITE:
@@ -141,9 +147,10 @@ class Reader:
         elif equation.params["name"] == "for_a_monotone_step":
             self._is_monotone = True
         elif categories.is_gumbel(equation) and isinstance(operands[0], Key):
-            if self._is_monotone or operands[0].first in self._gumbel_keys:
+            word = operands[0].first
+            if self._is_monotone or word in self._gumbel_keys or self.control.repeats(word):
                 raise categories.SharedGumbels
-            self._gumbel_keys.add(operands[0].first)
+            self._gumbel_keys.add(word)
 
     def _meets_jax_key(self, equation: JaxprEqn, operands: list[Value]) -> bool:
         if any(isinstance(x, Key) for x in operands):
@@ -169,8 +176,8 @@ class Reader:
             return None
         if name == "add_any":  # Unlike the others, it takes no scalar beside an array.
             name, equation = "add", equation.replace(primitive=jax.lax.add_p)
-        if complement := tails.from_complement(name, operands):
-            return complement
+        if precise := tails.near_one(name, operands):
+            return precise
         settings = tuple((k, v) for k, v in params.items() if v is not None)
         op = Op("pointwise", name, lambda *xs: jaxprs.bind(equation, xs)[0], settings)
         dtype = result.dtype  # pyright: ignore[reportAttributeAccessIssue]

@@ -53,23 +53,36 @@ def fine_draw(equation: JaxprEqn, operands: list[Any], counter: Sequence[Node]) 
     if named.keys() != {"key", "minval", "maxval"}:
         return None
     low, high = (graph.convert(named[x], _FLOAT) for x in ("minval", "maxval"))
-    if graph.holds(low, 0) and graph.holds(high, 1):
+    if (graph.holds(low, 0) or graph.holds(low, np.finfo(_FLOAT).tiny)) and graph.holds(high, 1):
         return _uniform(centred)
     scaled = apply("mul", _uniform(centred), apply("sub", high, low))
     return apply("max", low, apply("add", scaled, low))
 
 
-def from_complement(name: str, operands: Sequence[Node]) -> Node | None:
-    """`1 - u` or `log1p(-u)` for such a uniform, with all the digits of what u lacks of 1."""
+def joins_uniforms(equation: JaxprEqn) -> bool:
+    """Whether it is a draw with `mode="high"`, which fills the gaps of one uniform with another."""
+    if equation.params["name"] not in ("_bernoulli", "_gumbel"):
+        return False
+    inner = (x for x in equation.params["jaxpr"].eqns if x.params.get("name") == "_uniform")
+    return any(x.outvars[0].aval.ndim > equation.outvars[0].aval.ndim for x in inner)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def near_one(name: str, operands: Sequence[Node]) -> Node | None:
+    """`1 - u`, `log(u)` or `log1p(-u)` for such a uniform, with all the digits at both ends."""
     last = operands[-1]
     if name == "log1p" and last.op.name == "neg":
         last = last.operands[0]
-    elif name != "sub" or not graph.holds(operands[0], 1) or operands[0].size > last.size:
+    elif name != "log" and (
+        name != "sub" or not graph.holds(operands[0], 1) or operands[0].size > last.size
+    ):
         return None
     if last.op != _UNIFORM:
         return None
-    complement = _uniform(apply("neg", last.operands[0]))
-    return complement if name == "sub" else apply("log", complement)
+    centred = last.operands[0] if name == "log" else apply("neg", last.operands[0])
+    uniform = _uniform(centred)
+    if name == "sub":
+        return uniform
+    return graph.where(apply("gt", uniform, uniforms.NEAR_ONE), centred, apply("log", uniform))
 
 
 def _uniform(centred: Node) -> Node:
