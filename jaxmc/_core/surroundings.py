@@ -2,7 +2,9 @@
 
 import contextlib
 import dis
+import enum
 import functools
+import itertools
 import sys
 import types
 from collections.abc import Hashable
@@ -37,7 +39,7 @@ def surroundings(things: list[Any]) -> Hashable:
 
     def describe(x: Any, names: tuple[str, ...] = ()) -> Hashable:
         """`names` are the attributes that may be read."""
-        if isinstance(x, int | float | complex | str | np.generic):
+        if isinstance(x, int | float | complex | str | np.generic | range | enum.Enum):
             return repr(x)
         if isinstance(x, np.ndarray) and x.nbytes <= _MOST_BYTES:
             return x.shape, x.dtype, hash(x.tobytes())
@@ -46,27 +48,38 @@ def surroundings(things: list[Any]) -> Hashable:
         if (id(x), names) in seen:
             return None
         seen.add((id(x), names))
-        if isinstance(x, tuple | list | dict):
+        if isinstance(x, tuple | list | dict | set | frozenset):
             items = [*x, *x.values()] if isinstance(x, dict) else x
             return Same(x) if len(x) > _MOST_ITEMS else tuple(describe(y, names) for y in items)
         if isinstance(x, types.FunctionType):
-            return (x.__code__, *map(describe, *_inputs(x))) if _is_own(x.__module__) else None
+            return (x.__code__, *map(describe, *_inputs(x))) if _is_own(x.__module__) else x
+        if isinstance(x, functools.partial):
+            return tuple(map(describe, (x.func, *x.args, *x.keywords.values())))
         if isinstance(x, property):
             return describe(x.fget)
         if isinstance(x, types.ModuleType) and not _is_own(x.__name__):
-            return None
+            return x
+        return Same(x), members(x, names)
+
+    def members(x: Any, names: tuple[str, ...]) -> Hashable:
         kinds = (x if isinstance(x, type) else type(x)).__mro__
-        members = [
-            item for kind in kinds if _is_own(kind.__module__) for item in vars(kind).items()
-        ]
-        found = [y for name, y in members if name == "__call__" or not name.startswith("__")]
+        own = [item for kind in kinds if _is_own(kind.__module__) for item in vars(kind).items()]
+        found = [y for name, y in own if name == "__call__" or not name.startswith("__")]
         found += [y for name, y in getattr(x, "__dict__", {}).items() if name in names]
         return tuple(describe(getattr(y, "__func__", y), names) for y in found)
 
-    return tuple(describe(x) for x in things if _is_own(_home(x)))
+    def of_argument(x: Any) -> Hashable:
+        if isinstance(x, types.FunctionType | functools.partial):
+            return describe(x)
+        # A pytree's fields are arguments too, but a plain object may have been changed in place.
+        names = tuple(getattr(x, "__dict__", ())) if jax.tree_util.all_leaves([x]) else ()
+        return members(x, names)
+
+    return tuple(of_argument(x) for x in things if _is_own(_home(x)))
 
 
 def _home(thing: Any) -> str:
+    thing = thing.func if isinstance(thing, functools.partial) else thing
     return (thing if isinstance(thing, types.FunctionType) else type(thing)).__module__
 
 
@@ -82,26 +95,38 @@ def _inputs(function: types.FunctionType) -> tuple[list[Any], list[tuple[str, ..
         with contextlib.suppress(ValueError):  # An empty cell.
             scope[name] = cell.cell_contents
     # What a function changes itself, such as a count of its traces, is no input.
-    values = [x for name, x in scope.items() if name not in use.rebound]
-    values = [x for x in values if not (use.mutates and isinstance(x, list | dict))]
-    return values, [() if use.mutates else use.names] * len(values)
+    values = [x for name, x in scope.items() if name not in use.changed]
+    defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
+    values += filter(callable, defaults)
+    return values, [use.names] * len(values)
 
 
 class _Use(NamedTuple):
     names: tuple[str, ...]  # Of globals and of attributes.
     globals: tuple[str, ...]
-    rebound: tuple[str, ...]
-    mutates: int  # How often it changes some object.
+    changed: tuple[str, ...]  # Variables that it sets, appends to or stores into.
 
 
 @functools.lru_cache(maxsize=1024)
 def _read(code: types.CodeType) -> _Use:
-    def operands(*operations: str) -> tuple[str, ...]:
-        return tuple(x.argval for x in dis.get_instructions(code) if x.opname in operations)
+    steps = list(dis.get_instructions(code))
 
-    changes = len(operands("STORE_SUBSCR", "STORE_ATTR")) + ("append" in code.co_names)
-    rebound = operands("STORE_GLOBAL", "STORE_DEREF")
-    use = _Use(code.co_names, operands("LOAD_GLOBAL"), rebound, changes)
+    def having(*operations: str) -> list[dis.Instruction]:
+        return [x for x in steps if x.opname in operations]
+
+    def start(step: Any) -> tuple[int, int]:
+        return step.positions.lineno, step.positions.col_offset
+
+    # In `counts[0] += 1`, the store starts at the same place in the text as its variable.
+    places = set(map(start, having("STORE_SUBSCR", "STORE_ATTR")))
+    changed = having("STORE_GLOBAL", "STORE_DEREF") + [
+        x
+        for x, following in itertools.pairwise(steps)
+        if x.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
+        and (start(x) in places or following.argval == "append")
+    ]
+    names = (tuple(x.argval for x in some) for some in (having("LOAD_GLOBAL"), changed))
+    use = _Use(code.co_names, *names)
     for inner in (_read(x) for x in code.co_consts if isinstance(x, types.CodeType)):
         use = _Use._make(x + y for x, y in zip(use, inner, strict=True))  # pyright: ignore[reportOperatorIssue]
     return use

@@ -30,6 +30,11 @@ class Call(NamedTuple):
             None if eqx.is_array(x) or isinstance(x, float | complex) else (type(x), x)
             for x in leaves
         )
+        for kind in (fixed[0] for fixed in static if fixed and fixed[0].__hash__ is None):
+            raise TypeError(
+                f"A model's field holds a {kind.__name__}, which JAX can neither trace nor hash. "
+                "Use arrays, tuples, dicts, a NamedTuple or an equinox.Module."
+            )
         dynamic = [x for x, fixed in zip(leaves, static, strict=True) if fixed is None]
         return Call(function, structure, static, surroundings(nodes)), dynamic
 

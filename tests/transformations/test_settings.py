@@ -1,10 +1,12 @@
 """JAX's options, and the globals that a model reads."""
 
+import functools
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmc
 from tests.support import KEY, Queue, chain_with, compilations, identity
@@ -50,10 +52,13 @@ def test_a_path_is_simulated_on_the_device_given():
 
 
 def test_a_model_sees_changed_globals(monkeypatch):
-    traces = []
+    traces, counts = [], {"stride": 0}
 
     def stride():
-        return STRIDE + int(TABLE["stride"][0]) + OPTIONS.stride
+        counts["stride"] += 1
+        parts = [STRIDE, int(TABLE["stride"][0])]
+        parts.append(OPTIONS.stride)
+        return sum(parts)
 
     class Counter(jaxmc.Chain):
         def initial_state(self):
@@ -76,3 +81,46 @@ def test_a_model_sees_changed_globals(monkeypatch):
     assert last() == 6
     monkeypatch.setattr(OPTIONS, "stride", 1)
     assert last() == 8
+
+
+class Plain:
+    def __init__(self, value):
+        self.value = value
+
+    def __call__(self, key):
+        return jnp.float32(self.value)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        jaxmc.models.Deterministic,
+        Plain,
+        lambda value: functools.partial(lambda x, key: jnp.float32(x), value),
+        lambda value: jax.jit(lambda key: jnp.float32(value)),
+    ],
+)
+def test_a_model_sees_a_function_that_was_replaced(make):
+    law = make(1.0)
+    model = chain_with(lambda key, _: law(key), np.float32(0))
+    assert jaxmc.simulate(KEY, model, 1).states[1] == 1
+    law = make(2.0)
+    assert jaxmc.simulate(KEY, model, 1).states[1] == 2
+
+
+def test_a_field_may_be_changed_in_place_but_must_have_a_hash():
+    class Holder(jaxmc.Chain):
+        held: object
+
+        def initial_state(self):
+            return jnp.int32(0)
+
+        def step(self, key, x):
+            return x + self.held.value
+
+    model = Holder(Plain(1))
+    assert jaxmc.simulate(KEY, model, 1).states[1] == 1
+    model.held.value = 2
+    assert jaxmc.simulate(KEY, model, 1).states[1] == 2
+    with pytest.raises(TypeError, match="field holds a SimpleNamespace"):
+        jaxmc.simulate(KEY, Holder(types.SimpleNamespace(value=1)), 1)
