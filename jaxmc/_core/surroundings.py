@@ -96,8 +96,6 @@ def _inputs(function: types.FunctionType) -> tuple[list[Any], list[tuple[str, ..
             scope[name] = cell.cell_contents
     # What a function changes itself, such as a count of its traces, is no input.
     values = [x for name, x in scope.items() if name not in use.changed]
-    defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
-    values += filter(callable, defaults)
     return values, [use.names] * len(values)
 
 

@@ -101,8 +101,14 @@ class Plain:
     ],
 )
 def test_a_model_sees_a_function_that_was_replaced(make):
-    law = make(1.0)
-    model = chain_with(lambda key, _: law(key), np.float32(0))
+    class Draws(jaxmc.Chain):
+        def initial_state(self):
+            return jnp.float32(0)
+
+        def step(self, key, x):
+            return law(key)
+
+    law, model = make(1.0), Draws()
     assert jaxmc.simulate(KEY, model, 1).states[1] == 1
     law = make(2.0)
     assert jaxmc.simulate(KEY, model, 1).states[1] == 2
