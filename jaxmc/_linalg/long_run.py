@@ -85,7 +85,32 @@ def time_until_exit(edges: Edges, rates: Array, entering: np.ndarray) -> tuple[S
     def by_blocks() -> tuple[Layout, Callable[..., Scaled], dict[str, Any]]:
         return Layout(edges, 1, mergeable(edges, rates)), _occupancy, {"entering": entering}
 
-    return _solved(by_blocks, lambda: sparse.occupancy(edges, rates, entering), rates, edges.size)  # pyright: ignore[reportArgumentType]
+    time, error = _solved(
+        by_blocks,
+        lambda: sparse.occupancy(edges, rates, entering),  # pyright: ignore[reportArgumentType]
+        rates,
+        edges.size,
+    )
+    if not is_traced(time) and not np.isfinite(time.values).all():
+        with contextlib.suppress(TooWide):
+            time = _by_restarting(edges, rates, entering)
+    return time, error
+
+
+def _by_restarting(edges: Edges, rates: Any, entering: np.ndarray) -> Scaled:
+    """The time until exit, from the law of the chain that starts afresh on leaving.
+
+    Blocks find a law even where a well takes longer to leave than a float can hold.
+    """
+    size, firsts = edges.size, np.flatnonzero(entering)
+    again = np.full(len(firsts), size), firsts, len(rates) + np.arange(len(firsts))
+    closed = Edges(size + 1, *map(np.concatenate, zip(edges[1:], again, strict=True)))
+    rates, groups = np.append(rates, entering[firsts]), np.zeros(size + 1, int)
+    layout, returns = arrange(closed, 0, [np.arange(size + 1)], mergeable(closed, rates), None)
+    values, exponent = solve_on(
+        layout, arranged_law, rates, returns=returns, groups=groups, count=1
+    )
+    return Scaled(values[:size] / values[size], exponent[:size] - exponent[size])
 
 
 def flows_out(edges: Edges, rates: Any, time: Scaled) -> tuple[Array, np.ndarray]:

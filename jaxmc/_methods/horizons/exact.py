@@ -128,9 +128,10 @@ def _check(question: Question, solution: Solution, value: np.ndarray) -> None:
             Status.TOO_FEW_OBSERVATIONS,
         )
     if not np.all(np.abs(value) <= float(jnp.finfo(jnp.result_type(float)).max)):
+        size = f", {np.abs(value).max():.6g}," * bool(np.isfinite(value).all())
         raise SimulationError(
-            f"The answer, {np.abs(value).max():.6g}, is too large for a float. In float32, set "
-            "jax_enable_x64; otherwise measure time or the reward in larger units.",
+            f"The answer{size} is too large for a float. In float32, set jax_enable_x64; otherwise "
+            "measure time or the reward in larger units.",
             Status.NOT_FINITE,
         )
 

@@ -133,7 +133,7 @@ def _is_settled(now: Solved) -> bool:
     """Next to no mass is lost, and no reward is so large as to make up for that."""
     solution = now.solution
     is_slight = solution.at_stake <= _NOTHING_LOST**0.5 + _ROUNDING * solution.sizes
-    is_bounded = is_slight & np.isfinite(now.cut_error)
+    is_bounded = is_slight & (now.cut_error <= _NOTHING_LOST**0.5 + _SETTLED * solution.sizes)
     return bool(solution.lost.max() <= _NOTHING_LOST and is_bounded.all())
 
 
@@ -149,7 +149,9 @@ def _beside(question: Question, now: Solved, last: Solved | None) -> Solved:
         return now._replace(cut_error=now.cut_error + math.inf)
     if not (question.is_passage and question.cumulative and now.listed.is_open.any()):
         return now
-    if last is None or now.solution.lost.max() > _LITTLE_LOST:
+    # Beyond a small set, which is cheap to grow, the little that is lost may fall into a well.
+    most = _LITTLE_LOST if now.num_states > _MODEST else _NOTHING_LOST
+    if last is None or now.solution.lost.max() > min(most, _STALLED * last.solution.lost.max()):
         return now._replace(cut_error=now.cut_error + math.inf)
     change = np.abs(now.solution.totals - last.solution.totals)
     return now._replace(cut_error=now.cut_error + _CHANGES * change)

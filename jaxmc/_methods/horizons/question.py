@@ -169,7 +169,7 @@ def discount_rate(factor: Any) -> Any:
     known = without_derivatives(factor)
     if not eqx.is_array_like(factor) or np.ndim(factor):
         raise TypeError(f"factor must be one number, not {factor!r}. For several, use a loop.")
-    if not is_traced(known) and not 0 < known < 1:
+    if not is_traced(known) and not 0 < float(known) < 1:
         raise ValueError(
             f"factor must lie between 0 and 1, as 0.95 does, not {known}. For a rate of interest "
             "r, pass exp(-r); for no discount, use transient or hitting_time."

@@ -50,7 +50,7 @@ class Solution(NamedTuple):
     @property
     def at_stake(self) -> np.ndarray:
         """What the lost mass may change of each total, if the reward is no larger outside."""
-        return self.lost[:, None] * self.stakes
+        return self.lost[:, None] * np.where(self.lost[:, None] != 0, self.stakes, 0)
 
 
 def solve(question: Question, listed: Listed, tables: Tables, most_seconds: float) -> Solution:
@@ -113,7 +113,7 @@ def _to_the_end(question: Question, listed: Listed, tables: Tables, start: np.nd
         values = magnitudes = tables.of_states
         shares, error, stakes = end.final / end.final.sum(), end.of_final, np.ones(1)
     traps = np.flatnonzero(end.is_trap & question.cumulative)
-    is_certain = not question.cumulative and np.all(values[shares > 0] == 1)
+    is_certain = not question.cumulative and np.all(values[shares != 0] == 1)
     with np.errstate(invalid="ignore", over="ignore"):
         return Solution(
             totals=np.ones((1, 1)) if is_certain else shares[None] @ values,

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 import jaxmc
+from benchmarks.hard.models import Line
 from jaxmc import models
 from jaxmc._linalg.edges import Edges
 from jaxmc._linalg.resolvent import by_resolvent
@@ -384,3 +385,27 @@ def test_many_parameters_that_move_few_rates_take_few_solutions(monkeypatch):
     found = jax.grad(lambda x: jaxmc.transient(KEY, Mixed(x), identity, 0.7).value)(jnp.ones(100))
     assert_allclose(found, jax.grad(closed_form)(jnp.ones(100)), rtol=1e-4, atol=1e-8)
     assert len(solutions) < 20
+
+
+def test_a_factor_is_checked_inside_jit_too():
+    factor = jnp.float32(1.5)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        jax.jit(lambda: jaxmc.discounted(KEY, Queue(0.4), identity, factor=factor, num_paths=9))()
+
+
+def test_a_mean_time_takes_in_a_far_well_that_is_seldom_reached():
+    def rates(x, xp):
+        return xp.where((x >= 40) & (x < 3000), 1.0105, 0.5), 1.0
+
+    ups = np.log(rates(np.arange(1.0, 4000), np)[0])
+    found = jaxmc.hitting_time(KEY, Line(rates, 1), at(0), method="exact")
+    assert_allclose(found.value, 1 + np.exp(np.cumsum(ups)).sum(), rtol=1e-3)
+    assert found.stderr < 1e-3 * found.value
+
+
+def test_a_chance_survives_a_well_that_takes_longer_to_leave_than_a_float_can_hold():
+    rates = sparse.diags_array([[2.0] * 2001, [1.0] * 2001], offsets=[1, -1]).tolil()
+    rates[0, 1], rates[1, 2], rates[1, 0], rates[2, 0] = 0, 0, 0, 3
+    rates.setdiag(-rates.sum(1))
+    found = jaxmc.hitting_probability(KEY, models.FiniteCTMC(rates.tocsr()), at(1), start=2)
+    assert found.value == pytest.approx(0.25)
