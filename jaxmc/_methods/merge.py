@@ -23,7 +23,9 @@ from .stopping.goal import flat
 
 # An error that is exactly 0 this often comes from the quantile of a discrete output.
 _ATOM = 0.1
-_APART = 10
+# A quantile's are infinite. A bootstrap of a mean that saw no event also has such an error.
+_QUANTILES_DOF = 1e8
+_APART, _FEW_HITS = 10, 30
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -53,7 +55,7 @@ def merge(*estimates: Estimate) -> Estimate:
         given = [x for x in times if x is not None]
         if not all(np.allclose(x, given[0], atol=0) for x in given):
             raise ValueError("The estimates are at different times. Give each run the same ones.")
-        _check_usable([x._on_host() for x in estimates])
+        _check_usable(estimates)
     kept = {}
     for name in ("num_paths", "seen_in"):
         if all(name in x.diagnostics for x in estimates):
@@ -108,7 +110,7 @@ def _weighted_mean(estimates: list[Estimate], weights: Float[Array, " runs"] | N
     drawn = None
     if all(x is not None for x in errors):
         results = jax.tree.map(
-            lambda *x: _with_atoms(shares, *x), value, stderr, *stacked[:2], *errors
+            lambda *x: _with_atoms(shares, *x), dof, value, stderr, *stacked[:2], *errors
         )
         value, stderr, drawn = jax.tree.transpose(structure, None, results)
     total = steps[0]
@@ -121,7 +123,13 @@ def _weighted_mean(estimates: list[Estimate], weights: Float[Array, " runs"] | N
 
 
 def _with_atoms(
-    shares: Array, value: Array, stderr: Array, values: Array, stderrs: Array, *errors: Array
+    shares: Array,
+    dof: Array,
+    value: Array,
+    stderr: Array,
+    values: Array,
+    stderrs: Array,
+    *errors: Array,
 ) -> tuple[Array, Array, Array]:
     """Normal errors, except at an atom: the mean of two discrete quantiles is no quantile."""
     points = min(x.shape[-1] for x in errors)
@@ -132,7 +140,7 @@ def _with_atoms(
         longest = longest.reshape(longest.shape + (1,) * (x.ndim - longest.ndim))
         return jnp.take_along_axis(x, longest, 0)[0]
 
-    has_atom = jnp.any(_has_atom(stacked), 0)
+    has_atom = jnp.any(_has_atom(stacked), 0) & (dof > _QUANTILES_DOF)
     normal = stderr[..., None] * special.ndtri((jnp.arange(points) + 0.25) / points)
     return (
         jnp.where(has_atom, of_longest(values), value),
@@ -148,7 +156,8 @@ def _figures(estimate: Estimate) -> tuple[PyTree, ...]:
     return estimate.value, estimate.stderr, estimate._dof, skewness, floor_of(estimate)
 
 
-def _check_usable(estimates: Sequence[Estimate]) -> None:
+def _check_usable(given: Sequence[Estimate]) -> None:
+    estimates = [x._on_host() for x in given]
     for place, estimate in enumerate(estimates):
         for code in set(np.ravel(estimate.status).tolist()) - {Status.OK, *STOPPED_EARLY}:
             raise ValueError(f"Estimate {place} failed, with status {Status(code).name}.")
@@ -162,7 +171,7 @@ def _check_usable(estimates: Sequence[Estimate]) -> None:
     first: dict[bytes, int] = {}
     for j, x in enumerate(estimates):
         i = first.setdefault(flat((x.value, x.stderr, x._steps)).tobytes(), j)
-        if i < j and _is_continuous(x):
+        if i < j and _is_continuous(x, int(np.max(given[j].diagnostics.get("num_paths", 0)))):
             raise ValueError(
                 f"Estimates {i} and {j} are the same, so they are not independent. Give each run "
                 "its own key, from jax.random.split."
@@ -176,7 +185,7 @@ def _check_usable(estimates: Sequence[Estimate]) -> None:
             )
 
 
-def _is_continuous(estimate: Estimate) -> bool:
+def _is_continuous(estimate: Estimate, paths: int) -> bool:
     """Whether it is random in a way that another run could not repeat by chance."""
     is_random = jax.tree.map(
         lambda x, floor: np.isfinite(x) & (x > 4 * floor), estimate.stderr, floor_of(estimate)
@@ -185,7 +194,13 @@ def _is_continuous(estimate: Estimate) -> bool:
         is_random = jax.tree.map(
             lambda x, draws: x & ~_has_atom(draws), is_random, estimate._errors
         )
-    return any(map(np.any, jax.tree.leaves(is_random)))
+    is_random = flat(is_random) > 0
+    if estimate._is_chance is not None and paths:
+        # Equal counts of hits tell nothing, unless the steps vary too.
+        is_few = (0.5 - abs(flat(estimate.value) - 0.5)) * paths < _FEW_HITS
+        is_even = int(estimate._steps.value()) % paths == 0
+        is_random &= (flat(estimate._is_chance) == 0) | ~(is_few | is_even)
+    return bool(is_random.any())
 
 
 def _has_atom(errors: Array) -> Array:

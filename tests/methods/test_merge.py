@@ -105,3 +105,19 @@ def test_runs_of_paths_count_by_their_paths_and_keep_their_times():
     assert merged.to_frame()["time"].tolist() == [3, 9]
     with pytest.raises(ValueError, match="at different times"):
         merge(runs[0], run(3, (3, 8)))
+
+
+def test_runs_may_count_the_same_hits_by_chance():
+    def run(seed):
+        key = jax.random.key(seed)
+        return jaxmc.hitting_probability(
+            key, Queue(0.4), lambda x: x > 9, within=(3, 9), num_paths=300
+        )
+
+    assert merge(run(0), run(1)).diagnostics["num_paths"] == 600
+
+
+def test_bootstraps_of_a_rare_event_merge_to_their_mean():
+    rare, ones = np.arange(200) < 1, np.ones(200)
+    runs = [stats.ratio(x, ones, method="bootstrap", key=KEY) for x in (0 * rare, 4 * rare)]
+    assert merge(*runs).value == pytest.approx(0.01)
