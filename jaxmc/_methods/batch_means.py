@@ -162,7 +162,7 @@ def _batch_means(
         method="delta" if is_plain_mean else "jackknife",
         transform=transform,
     )
-    signs = warning_signs(*(jax.tree.map(jnp.divide, *x) for x in (segments, batches)))
+    signs = warning_signs(segments, batches)
     status, state = tally.failure()
     drifting = flag(judge_drift & (signs["drift"] > MAX_DRIFT), Status.DRIFTING)
     estimate = with_status(
@@ -185,7 +185,14 @@ def segments_to_judge(chains: Chains) -> int:
 
 
 def warning_signs(segments: PyTree, batches: PyTree) -> dict[str, Array]:
-    """For the worst component of these means, whose leading axes are the chain and the time."""
+    """For the worst component of these fractions, whose leading axes are the chain and the time."""
+
+    def means(above: Array, below: Array) -> Array:
+        # To first order, since one chain's segment may have few events that count, or none.
+        ratio, usual = above.sum((0, 1)) / below.sum((0, 1)), below.mean(0)
+        return ratio + (above - ratio * below) / jnp.where(usual != 0, usual, 1)
+
+    segments, batches = (jax.tree.map(means, *x) for x in (segments, batches))
     (chains, length), count = size(segments), size(batches)[1]
 
     def worst(statistic: Any, means: PyTree, enough: bool) -> Array:

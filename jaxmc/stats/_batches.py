@@ -79,6 +79,7 @@ def by_batches(
     samples: Samples,
     num_batches: int | None,
     *more: Any,
+    times_of: Callable[[PyTree], PyTree] = correlation_times,
     **options: Any,
 ) -> Estimate:
     """`estimator(chains, *more, batches=, **options)`, with the batches checked or chosen."""
@@ -93,7 +94,7 @@ def by_batches(
         fewest = 2 if count * joined == 1 else 1
         return run(joined * check_count("num_batches", num_batches, fewest, steps // joined))
     choices = sorted({min(-(-total // count), steps) for total in _LADDER})
-    times = jax.tree.leaves(in_float64(correlation_times, chains))
+    times = jax.tree.leaves(in_float64(times_of, chains))
     if is_traced(times):
         time = jnp.max(jnp.stack([x.max() for x in times]))
         fitting = jnp.sum(steps / jnp.asarray(choices) >= _LONG * time)

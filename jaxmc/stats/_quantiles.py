@@ -17,6 +17,7 @@ from .._core.states import any_leaf
 from .._core.status import Status, flag
 from ._agreement import read_checked
 from ._batches import batch_sums, by_batches
+from ._correlation import correlation_times
 from ._errors import norm, rounding
 from ._ratio import ratio_estimate
 from ._samples import each_component, in_float64, size
@@ -25,6 +26,7 @@ from ._samples import each_component, in_float64, size
 _POINTS = 2001
 _TAIL = 1e-6
 _FEW = 20
+_SAMPLE = 4096  # Enough for a rough median.
 
 
 def check_levels(levels: Any) -> np.ndarray:
@@ -113,7 +115,17 @@ def pooled_quantile(samples: Any, levels: Any, *, num_batches: int | None = None
     """
     levels, samples = check_levels(levels), read_checked(samples, of_mean=False)
     ranks = ranks_of(levels, math.prod(size(samples.chains)))
-    return by_batches(_pooled, samples, num_batches, levels, ranks)
+    return by_batches(_pooled, samples, num_batches, levels, ranks, times_of=_times)
+
+
+def _times(chains: PyTree) -> PyTree:
+    """Also those of lying above the median, since a few outliers can hide all correlation."""
+
+    def is_high(x: Array) -> Array:
+        sample = x[:, :: max(math.prod(x.shape[:2]) // _SAMPLE, 1)].astype(float)
+        return (x > jnp.median(sample, (0, 1))).astype(float)
+
+    return correlation_times((chains, jax.tree.map(is_high, chains)))
 
 
 def _pooled(chains: PyTree, levels: Array, ranks: Array, batches: int) -> Estimate:

@@ -56,10 +56,17 @@ def ratio_estimate(
         moved = jax.vmap(transform)(jax.tree.map(jnp.add, ratios, shifts))
         return jax.tree.map(jnp.subtract, moved, value)
 
+    # A group that saw no event of a conditional mean says nothing of its spread.
+    seen = jax.tree.map(lambda y, t: ((y != 0) | (t != 0)).sum(0), numerators, denominators)
+    if transform is not None:
+        fewest = ravel_pytree(seen)[0].min()
+        seen = jax.tree.map(lambda v: jnp.full(v.shape, fewest), value)
+    dof = jax.tree.map(lambda n, v: jnp.maximum(n - 1, 1).astype(v.dtype), seen, value)
+
     if method == "delta":
         changes = ratio_influences(numerators, denominators, transform)
         measure = _norm_with_neighbours if one_dependent else norm
-        spread = jax.tree.map(lambda x: measure(x, groups / (groups - 1)), changes)
+        spread = jax.tree.map(lambda x, n: measure(x, (n + 1) / n), changes, dof)
     elif method == "jackknife":
         shifts = jax.tree.map(lambda z, t: z / (t - t.sum(0)), residuals, denominators)
         bias, spread = _jackknife(effect, shifts, groups)
@@ -76,9 +83,7 @@ def ratio_estimate(
         flag(any_leaf(lambda t: (t != 0).sum(0) < 2, denominators), Status.TOO_FEW_OBSERVATIONS),
         flag(any_leaf(lambda x: ~jnp.isfinite(x), (value, stderr)), Status.NOT_FINITE),
     )
-    dof = jax.tree.map(
-        lambda v: jnp.full_like(v, (groups - 1) / (3 if one_dependent else 1)), value
-    )
+    dof = jax.tree.map(lambda n: n / 3, dof) if one_dependent else dof
     floor = None if transform is None else floor
     return Estimate(value, stderr, status, {}, steps, dof, errors, _floor=floor)
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxmc import batch_means, models, on_transition, simulate
+from jaxmc import SimulationError, batch_means, models, on_transition, simulate
 from tests.support import KEY, Queue, assert_agrees, chain_with, identity
 
 
@@ -112,3 +112,13 @@ def test_one_float32_chain_past_2_to_the_32_steps():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         batch_means(KEY, Queue(0.4), identity, **options)
+
+
+def test_drift_shows_in_a_mean_over_rare_events():
+    def step(key, x):
+        return x[0] + 1, jax.random.bernoulli(key, 0.002)
+
+    model = chain_with(step, (jnp.int32(0), jnp.bool(False)))
+    rare = on_transition(lambda x, y: y[0], given=lambda x, y: y[1])
+    with pytest.raises(SimulationError, match="moved steadily"):
+        batch_means(KEY, model, rare, num_steps=16_384, num_chains=256)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc import SimulationError, models, quantile, simulate
-from tests.support import KEY, assert_agrees, chain_with, coverage, identity, over_keys
+from tests.support import KEY, Queue, assert_agrees, chain_with, coverage, identity, over_keys
 
 LEVELS = np.array([0.0001, 0.07, 0.5, 0.95, 0.9999])
 
@@ -173,3 +173,10 @@ def test_bad_arguments(options, message):
             identity,
             **{"levels": 0.5, "num_steps": 100, "num_chains": 2} | options,
         )
+
+
+@pytest.mark.long_run
+def test_a_given_warmup_does_not_hide_an_unstable_chain():
+    with pytest.warns(RuntimeWarning, match="not forgotten where they began"):
+        found = quantile(KEY, Queue(0.7), identity, 0.5, warmup=10, rtol=0.05, max_steps=10**6)
+    assert not found.ok

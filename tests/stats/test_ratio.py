@@ -117,3 +117,9 @@ def test_a_quotient_of_means_has_the_same_error_at_any_scale(scale):
     ratio = y.sum() / t.sum()
     stderr = np.std(y - ratio * t, ddof=1) / t.mean() / 1000**0.5
     np.testing.assert_allclose([result.value, result.stderr], [ratio, stderr], rtol=0.01)
+
+
+def test_groups_that_saw_no_event_give_no_degrees_of_freedom():
+    y, t = cycles(0, 3)
+    few, padded = (estimate(np.pad(y, (0, n)), np.pad(t, (0, n)), "delta") for n in (0, 27))
+    np.testing.assert_allclose(padded.interval(), few.interval())

@@ -193,3 +193,10 @@ def test_bad_ratios():
         stats.ratio([1, 2, 3, 4], [0, 0, 0, 0])
     with pytest.raises(ValueError, match="Pass key"):
         stats.ratio([1, 2, 3, 4], [1, 1, 1, 1], method="bootstrap")
+
+
+def test_outliers_do_not_hide_correlation_from_a_quantile():
+    plain = ar1(20_000, phi=0.995)
+    spiked = np.where(np.arange(20_000) % 997 == 0, 1e6, plain)
+    errors = [stats.pooled_quantile(x, 0.5).stderr for x in (plain, spiked)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)

@@ -16,7 +16,6 @@ from ..._core.status import Status, first_failure, flag, warn
 from ..._core.types import State
 from ..._engine.jobs import Tally
 from ...stats._ratio import ratio_estimate
-from ..batch_means import warning_signs
 from ..evidence.evidence import Evidence
 from ..shared.failures import checked
 from ..shared.rewards import unflatten
@@ -85,18 +84,6 @@ def in_batches(tally: Tally, batches: int) -> Tally:
         return x.reshape(len(x), batches, -1, *x.shape[2:]).sum(2)
 
     return tally._replace(totals=jax.tree.map(joined, tally.totals))
-
-
-def signs_of(segments: PyTree, batches: PyTree, job: MainPath) -> dict[str, Array]:
-    """The diagnostics of `batch_means`, from the `fraction` of the segments and of the batches."""
-
-    def means(*sums: Table) -> Array:
-        # To first order, since one chain's segment may have few visits or none.
-        above, below = (x.reshape(len(job.quotas), -1, *x.shape[1:]) for x in sums)
-        ratio, visits = above.sum((0, 1)) / below.sum((0, 1)), below.mean(0)
-        return ratio + (above - ratio * below) / jnp.where(visits > 0, visits, 1)
-
-    return warning_signs(means(*segments), means(*batches))
 
 
 def too_long_message(job: MainPath) -> str:

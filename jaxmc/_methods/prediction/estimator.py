@@ -1,6 +1,7 @@
 """Prediction for a partly observed chain: E[target(X_t) | observe(X_0) = y], in steady state."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..._engine.devices import Placement, size_of
 from ..._engine.jobs import Tally, forked
 from ..._engine.recorder import block_rows
 from ..._engine.streams import MAX_LANES
-from ..batch_means import doubt, segments_to_judge
+from ..batch_means import doubt, segments_to_judge, warning_signs
 from ..evidence.evidence import Evidence
 from ..gradients.exposure import expose
 from ..shared.averaging import first_state, one_start
@@ -33,7 +34,7 @@ from ..shared.failures import raise_unless_ok
 from ..shared.room import with_room
 from ..stopping.cycles import Cycles, Round
 from ..stopping.driver import drive, longest_round, no_estimate
-from ..stopping.goal import optional_goal
+from ..stopping.goal import Goal, optional_goal
 from ..stopping.pool import Sums, pooled
 from .answers import (
     checked_forecast,
@@ -42,7 +43,6 @@ from .answers import (
     in_batches,
     is_uncertain,
     shaped,
-    signs_of,
     too_long_message,
 )
 from .futures import MOST_LANES
@@ -112,10 +112,12 @@ def predict(
     asked = {"observe": observe, "observed": observed, "horizon": horizon, "target": target}
     question = ask(model, **asked, num_paths=num_paths, num_lanes=_least(num_lanes, placement))
     placement, quotas = _share_out(question, num_cycles, num_lanes, placement)
-    job = _in_cycles(question, quotas, start=start, regeneration=regeneration, cap=max_cycle_steps)
+    job = _in_cycles(
+        key, question, quotas, start=start, regeneration=regeneration, cap=max_cycle_steps
+    )
     if goal is not None:
         evidence = Evidence(model, first_state(model, None))
-        rounds = _rounds(placement, job, evidence, has_target=target is not None)
+        rounds = _rounds(placement, job, goal, evidence, has_target=target is not None)
         try:
             return drive(key, rounds, goal, placement, evidence.objection)
         except OutOfTime:
@@ -150,7 +152,9 @@ def choose_num_paths(
     least = _least(num_lanes, placement)
     question = ask(model, **asked, num_paths=PILOT_PATHS, num_lanes=least, is_pilot=True)
     placement, quotas = _share_out(question, num_cycles, num_lanes, placement)
-    job = _in_cycles(question, quotas, start=start, regeneration=regeneration, cap=max_cycle_steps)
+    job = _in_cycles(
+        key, question, quotas, start=start, regeneration=regeneration, cap=max_cycle_steps
+    )
     pilot = checked_forecast(*call_compiled(_pilot, placement, key=key, job=job), job)
     best = pilot.diagnostics["best"]
     if is_traced(best):
@@ -223,14 +227,25 @@ def _share_out(
 
 
 def _in_cycles(
-    question: Question, quotas: np.ndarray, *, start: Any, regeneration: Any, cap: Any
+    key: PRNGKeyArray,
+    question: Question,
+    quotas: np.ndarray,
+    *,
+    start: Any,
+    regeneration: Any,
+    cap: Any,
 ) -> MainPath:
     cap = np.int32(check_count("max_cycle_steps", cap, maximum=INT32_ROOM // 2))
-    start, ends_cycle, delayed = find_cycles(question.model, start, regeneration)
-    return MainPath(question, one_start(start), quotas, ends_cycle, delayed, max_cycle_steps=cap)
+    first, ends_cycle, delayed = find_cycles(question.model, start, regeneration)
+    starts = one_start(first)
+    if question.model._start_law(start) is not None:
+        starts, delayed = chain_starts(key, question.model, start, len(quotas)), True
+    return MainPath(question, starts, quotas, ends_cycle, delayed, max_cycle_steps=cap)
 
 
-def _rounds(placement: Placement, job: MainPath, evidence: Evidence, *, has_target: bool) -> Cycles:
+def _rounds(
+    placement: Placement, job: MainPath, goal: Goal, evidence: Evidence, *, has_target: bool
+) -> Cycles:
     """The rounds of a run that grows to a goal."""
     question, lanes = job.question, len(job.quotas)
 
@@ -248,7 +263,8 @@ def _rounds(placement: Placement, job: MainPath, evidence: Evidence, *, has_targ
         return noted(mean, seen_in=seen)
 
     # Each visit may start futures, which are slower than the steps of a plain run.
-    return Cycles(run, estimate, lanes, longest_round(job.starts) / 4)
+    longest = longest_round(job.starts) / 4
+    return Cycles(run, estimate, lanes, longest, 1 if goal.has_budget else math.inf)
 
 
 def _run_cycles(placement: Placement, key: PRNGKeyArray, job: MainPath) -> Tally:
@@ -309,7 +325,10 @@ def _long_run(
     estimate, state = forecast(batched, job.question)
     segments, whole = (fraction(x, job.question)[:2] for x in (tally, batched))
     status, state = states.select(failure[0] == Status.OK, (estimate.status, state), failure)
-    return with_status(estimate, status), state, signs_of(segments, whole, job), segments
+    by_chain = jax.tree.map(
+        lambda x: x.reshape(len(job.quotas), -1, *x.shape[1:]), (segments, whole)
+    )
+    return with_status(estimate, status), state, warning_signs(*by_chain), segments
 
 
 def _pilot(placement: Placement, *, key: PRNGKeyArray, job: MainPath) -> tuple[Estimate, State]:

@@ -1,5 +1,6 @@
 """Quantiles of the long-run law, from several chains."""
 
+from collections.abc import Callable
 from typing import Any, final
 
 import jax
@@ -167,21 +168,32 @@ def quantile(
             evidence.warn_if_absorbed(0, chains.batches, None if start is None else starts)
         return estimate
     warming = None
-    if warmup is None:
-        if count < _CHAINS_TO_DETECT:
-            raise ValueError(
-                f"Detecting the warm-up takes {_CHAINS_TO_DETECT} chains or more. Raise "
-                "num_chains, or give warmup."
-            )
-        warming = LongChains(placement, Averaging(model, starts, output, None))
+    if count >= _CHAINS_TO_DETECT:
+        walk = Averaging(model, starts, _finite(output), None)
+        warming = LongChains(placement, walk, max_steps=goal.max_steps)
+    elif warmup is None:
+        raise ValueError(
+            f"Detecting the warm-up takes {_CHAINS_TO_DETECT} chains or more. Raise num_chains, "
+            "or give warmup."
+        )
     limit = min(most * pools, LONGEST_CHAIN * count)
-    rounds = Reruns(run, starts, warming, chains.steps, limit)
+    rounds = Reruns(run, starts, warming, chains.steps, limit, is_warm=warmup is not None)
     try:
         return drive(key, rounds, goal, placement, evidence.objection)
     except OutOfTime:
         return no_estimate(
             jax.tree.map(lambda x: np.empty(levels.shape + x.shape), job.output.results)
         )
+
+
+def _finite(output: Reward) -> Reward:
+    """With 0 for what is not, which may have a quantile, or no weight, but has no mean."""
+
+    def finite(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return lambda *x: jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), function(*x))
+
+    counted = rewards.as_fraction(output, None, "weight")[0]
+    return rewards.map_reward("output", counted, finite, lambda f: rewards.OnTransition(finite(f)))
 
 
 def _default_chains(placement: Placement, model: Chain, num_steps: Any) -> int:
@@ -287,6 +299,8 @@ def _quantile(
 def _errors(bounds: Bounds, survey: Survey, levels: Array, count: Array) -> Array:
     """The law of each pooled quantile's error, with axes (components, levels, points)."""
     totals = survey.tally.totals.ravel().astype(float)
+    # Where few outputs have weight, the groups' totals vary as counts of that many would.
+    count = jnp.fmin(count, 1 / jnp.sum((totals / totals.sum() - 1 / len(totals)) ** 2))
 
     def one(ladders: Array, value: Array, by_batch: Any) -> Array:
         def inverse(shares: Array) -> Array:

@@ -168,7 +168,7 @@ def by_batches(case: Case) -> tuple[Estimate, str]:
     goal = case.goal if case.may_thin else None
 
     def rounds_of(walk: Averaging) -> LongChains:
-        runs.append(LongChains(case.placement, walk, case.estimate, goal))
+        runs.append(LongChains(case.placement, walk, case.estimate, goal, case.goal.max_steps))
         return runs[-1]
 
     def objection(steps: float) -> str:

@@ -57,8 +57,11 @@ class LongChains(Rounds):
         walk: Averaging,
         estimate: Callable[[Sums, float], Estimate] = pooled,
         goal: Goal | None = None,
+        max_steps: float | None = None,
     ):
         self.walk, self.is_settled = walk, False
+        first = max(max_steps or math.inf, _FIRST_STEPS * placement.default_lanes) / walk.num_starts
+        self._first = min(first, _FIRST_STEPS)
         self.longest = longest_round(walk.starts)
         self._placement, self._estimate, self._goal = placement, estimate, goal
         # Running totals at chosen steps, from which any later stretch is a difference.
@@ -74,7 +77,7 @@ class LongChains(Rounds):
         count = self.walk.num_starts
         if self._marks and not self.is_settled:
             steps = min(steps, self._marks[-1][0] * count)
-        length = max(round((steps / count if self._marks else _FIRST_STEPS) / _SEGMENTS), 1)
+        length = max(round((steps / count if self._marks else self._first) / _SEGMENTS), 1)
         forks = self._forks(length * _SEGMENTS)
         length = length // forks
         sums, ends, failure = call_compiled(
@@ -114,12 +117,16 @@ class LongChains(Rounds):
         return estimate if self.is_settled else distrusted(estimate)
 
     @property
+    def is_drifting(self) -> bool:
+        return self._drift > MAX_DRIFT
+
+    @property
     def patience(self) -> float:
         # Settling takes as many steps in a large model as in a small one.
         return super().patience if self.is_settled else _SETTLING_STEPS * self.walk.num_starts
 
     def explain_doubt(self, estimate: Estimate, is_final: bool) -> str:
-        if is_final and self._drift > MAX_DRIFT:
+        if is_final and self.is_drifting:
             advice = "Check the load, or give max_steps to go on for longer."
             messages = {Status.DRIFTING: DRIFTING + advice}
             raise_unless_ok(Status.DRIFTING, self.state, self.walk.model, messages, estimate)

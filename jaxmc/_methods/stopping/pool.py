@@ -19,6 +19,8 @@ from ...stats._tails import heaviest_total
 
 # A spread this many times the rounding error is taken for none at all.
 _FLAT = 2
+# The spread of events in fewer lanes is so often far too small that a run would stop on it.
+_FEW_LANES = 8
 
 
 class Sums(NamedTuple):
@@ -88,7 +90,7 @@ def _estimate(
     is_flat = jax.tree.map(
         lambda x, s: s <= _FLAT * coarseness * rounding(x), plain.value, plain.stderr
     )
-    is_empty = jax.tree.map(lambda below: (below != 0).sum(0) < 2, sums.below)
+    is_empty = jax.tree.map(lambda x: (x != 0).sum(0) < min(_FEW_LANES, len(x)), sums.below)
 
     def skewness(stderr: Array, influences: Array) -> Array:
         random = error_of_influences(influences)
