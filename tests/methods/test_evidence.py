@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc
 from jaxmc._methods.evidence.evidence import Evidence
-from tests.support import KEY
+from tests.support import KEY, slow
 
 
 class Crashing(jaxmc.CTMC):
@@ -38,11 +38,29 @@ def test_a_slow_event_is_found_far_from_where_the_run_ended():
     assert not objection(Crashing(12, repair=1.0))
 
 
-def test_cosimla_warns_of_a_slow_event_only_outside_its_truncation():
+@pytest.mark.parametrize("method", [jaxmc.cosimla, slow(jaxmc.gradient)])
+def test_a_slow_event_draws_a_warning_only_outside_a_truncation(method):
     def run(model):
         truncation = jaxmc.truncate(model, lambda x: x[0] <= 10)
-        jaxmc.cosimla(KEY, model, lambda x: x[0], truncation=truncation, num_paths=200)
+        method(KEY, model, lambda x: x[0], truncation=truncation, num_paths=200)
 
     with pytest.warns(RuntimeWarning, match="may be far off: event 2"):
         run(Crashing(12))
     run(Crashing(0, most=10))
+
+
+class Logistic(jaxmc.CTMC):
+    """Newcomers arrive at a rate of `inflow - 1`."""
+
+    inflow: float
+
+    def initial_state(self):
+        return jnp.int32(100)
+
+    def transitions(self, x):
+        return jnp.stack([x + 1, x - 1]), jnp.stack([2 * x + self.inflow - 1, x + 0.01 * x * x])
+
+
+def test_a_trap_is_sought_again_with_other_parameters():
+    assert Evidence(Logistic(2.0), jnp.int32(100)).trap is None
+    assert Evidence(Logistic(1.0), jnp.int32(100)).trap == 0

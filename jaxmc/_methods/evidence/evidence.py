@@ -78,7 +78,7 @@ class Evidence:
     @functools.cached_property
     def trap(self) -> State | None:
         """An absorbing state, if one is found."""
-        return None if self._probe is None else traps.absorbing_state(self._probe)
+        return None if self._probe is None else traps.absorbing_state(self._probe, self.state)
 
     def is_unbounded(self, state: State) -> bool:
         return self._probe is not None and traps.runs_off(self._probe, state)

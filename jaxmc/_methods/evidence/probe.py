@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -36,7 +36,7 @@ class _Kind(NamedTuple):
     """What is known of a kind of model, whatever the size of its parameters."""
 
     events: int
-    fruitless: set[Hashable]
+    fruitless: dict[Hashable, Any]
 
 
 _KINDS: dict[Hashable, _Kind] = {}
@@ -50,7 +50,7 @@ class Probe:
         fruitless: The searches that found nothing in this kind of model, and need no repeating.
     """
 
-    def __init__(self, model: EventChain, like: State, batch: int, fruitless: set[Hashable]):
+    def __init__(self, model: EventChain, like: State, batch: int, fruitless: dict[Hashable, Any]):
         self.model, self._like, self.batch, self.fruitless = model, like, batch, fruitless
 
     def row(self, state: State) -> Row:
@@ -103,7 +103,7 @@ def probe_of(model: Chain, state: State) -> Probe | None:
     if (name := (call, *((x.shape, x.tobytes()) for x in signs))) not in _KINDS:
         if len(_KINDS) > _MOST_KINDS:
             _KINDS.clear()
-        _KINDS[name] = _Kind(_count_events(model, like), set())
+        _KINDS[name] = _Kind(_count_events(model, like), {})
     events, fruitless = _KINDS[name]
     width = sum(x.size for x in jax.tree.leaves(like))
     batch = events and min(_BATCH, _BATCH_CELLS // (events * width))

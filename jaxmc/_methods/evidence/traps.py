@@ -31,11 +31,15 @@ class _Rays(NamedTuple):
     ends: Rows
 
 
-def absorbing_state(probe: Probe) -> State | None:
-    """Sought from the initial state, by going where the chain is slower."""
-    if "descent" in probe.fruitless:
+def absorbing_state(probe: Probe, reached: State) -> State | None:
+    """Sought by going where the chain is slower: from the initial state, if it can leave that."""
+    if (last := probe.fruitless.get("descent")) and np.array_equal(
+        _enabled(probe, last[0]), last[1]
+    ):
         return None
     here, path = probe.row(first_state(probe.model, None)), []
+    if is_stuck := not _enabled(probe, here).any():
+        here = probe.row(reached)
     for _ in range(_MOST_DESCENTS):
         total = (table := probe.table(here[None])).weights.sum()
         if total == 0 and path and all(_is_open(probe, *leg) for leg in path):
@@ -47,8 +51,14 @@ def absorbing_state(probe: Probe) -> State | None:
         best = totals.argmin()
         path.append((here, table.moves[0, events[best]], events[best], strides[best]))
         here = ends[best]
-    probe.fruitless.add("descent")
+    if not is_stuck:
+        # Other parameters may disable an event where this search ended.
+        probe.fruitless["descent"] = here, _enabled(probe, here)
     return None
+
+
+def _enabled(probe: Probe, here: Row) -> Bool[np.ndarray, " events"]:
+    return probe.table(here[None]).weights[0] != 0
 
 
 def other_end(probe: Probe, here: Row, starts: State | None) -> str:
@@ -73,7 +83,7 @@ def other_end(probe: Probe, here: Row, starts: State | None) -> str:
             last = explorer.states(explorer.expanded[-1])
             if cap == _NEAR and (is_whole or search in probe.fruitless or runs_off(probe, last)):
                 return ""
-        probe.fruitless.add(search)
+        probe.fruitless[search] = None
     return ""
 
 

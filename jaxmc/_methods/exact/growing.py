@@ -100,7 +100,7 @@ def grown_mean(
 
 def _solve(graph: Graph, listing: Listing) -> _Part:
     edges, rates, size = graph.edges, listing.rates, graph.edges.size
-    is_cut, classes = _without_dead_ends(edges)
+    is_cut, classes = without_dead_ends(edges)
     is_recurrent = np.zeros(size, bool)
     is_recurrent[np.concatenate(classes)] = True
     kept = edges._replace(size=size + 1, targets=np.where(is_cut, size, edges.targets))
@@ -139,7 +139,7 @@ def _solve(graph: Graph, listing: Listing) -> _Part:
     )
 
 
-def _without_dead_ends(edges: Edges) -> tuple[np.ndarray, list[np.ndarray]]:
+def without_dead_ends(edges: Edges) -> tuple[np.ndarray, list[np.ndarray]]:
     """The edges to cut, and the closed classes that then remain.
 
     They are the exits, and the ways into small classes that only the loss of exits has closed.

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ..._core import chain
 from ..._core.chain import Chain
-from ..._core.checks import is_traced
+from ..._core.checks import is_traced, is_transformed
 from ..._core.estimate import Estimate, with_status
 from ..._core.status import Status, first_failure, flag
 from ..._core.types import Devices, Reward, State
@@ -23,7 +23,7 @@ from .. import regenerative
 from ..cosimla import estimator as cosimla
 from ..evidence.evidence import Evidence
 from ..shared.averaging import Averaging
-from ..shared.failures import checked
+from ..shared.failures import Problem, checked
 from ..shared.rewards import (
     OnTransition,
     as_floats,
@@ -95,21 +95,23 @@ def gradient(
     except TypeError as error:
         raise TypeError(f"gradient with {next(iter(size))}: {error}.") from None
 
-    def run(**changes: Any) -> tuple[Estimate, Array, State]:
-        problem = prepare(**(call.arguments | changes))
+    def run(problem: Problem) -> tuple[Estimate, Array, State]:
         arguments = problem.arguments | {"method_core": problem.core, "walk": problem.walk}
         estimate, is_blurred, state = call_compiled(
             _gradient, problem.placement, by_cycles=num_cycles is not None, **arguments
         )
         return checked(estimate, model, state, problem.messages), is_blurred, state
 
-    estimate, is_blurred, state = run()
+    estimate, is_blurred, state = run(problem := prepare(**call.arguments))
     if not is_traced(is_blurred) and is_blurred and options.get("transform") is None:
         mean = estimate.diagnostics["mean"]
         if centred := _centred(reward, options.get("denominator"), flatten(mean.value)[0]):
-            estimate = dataclasses.replace(run(**centred)[0], diagnostics=estimate.diagnostics)
+            again = run(prepare(**(call.arguments | centred)))[0]
+            estimate = dataclasses.replace(again, diagnostics=estimate.diagnostics)
     if num_cycles is not None:
         Evidence(model, state).warn(estimate.num_steps, of_slopes=True)
+    elif not is_transformed() and (found := cosimla.outside(problem, estimate.diagnostics["mean"])):
+        found.warn(estimate.num_steps)
     return estimate
 
 

@@ -22,7 +22,7 @@ def expose(model: Chain, like: State) -> Chain:
     """
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     examples = {"step": (example_key(), like), "holding_time": (like,), "log_prob": (like, like)}
-    examples["_fault"] = (like,)
+    examples |= dict.fromkeys(("_fault", "_is_transition", "_stays_for_ever"), (like,))
     examples = {name: x for name, x in examples.items() if chain.defines(model, name)}
     if isinstance(model, EventChain):
         examples["transitions"] = (like,)

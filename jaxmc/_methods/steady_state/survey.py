@@ -12,6 +12,7 @@ from ..._linalg.listable import known_start
 from ..cosimla.truncation import MAX_STATES
 from ..evidence.evidence import Evidence
 from ..exact.distribution import default_cap
+from ..exact.growing import without_dead_ends
 
 _NEAR = 10_000
 # A chain that may be finite is listed further, up to this many numbers and calls.
@@ -58,6 +59,9 @@ class Survey:
         chances = graph.weights / totals[graph.edges.sources]
         if classes := closed_classes(graph.edges):
             return self._at("it can be trapped at", int(graph.numbers[classes[0][0]]))
+        if len(roots) > 1 and len(classes := without_dead_ends(graph.edges)[1]) > 1:
+            members = graph.numbers[[x[0] for x in classes[:2]]]
+            return Finding("its starts seem to lie in several classes", members)
         well = _other_well(graph, chances, roots)
         if _is_stiff(graph, chances, roots):
             numbers = np.array([] if well is None else [well], int)
