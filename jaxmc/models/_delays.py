@@ -187,6 +187,9 @@ class Delays(Chain):
     def _is_transition(self, following: Delayed) -> Any:
         return self.model._is_transition(following.state)
 
+    def _stays_for_ever(self, now: Delayed) -> Bool[Array, ""]:
+        return self.model._stays_for_ever(now.state)
+
     def _clocks_left(self, now: Delayed) -> Float[Array, " events"]:
         return self.model._clocks_left(now.state)
 

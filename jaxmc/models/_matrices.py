@@ -43,9 +43,12 @@ def read_routing(name: str, matrix: Any, names: Labels = None) -> tuple[Any, Lab
 
 
 def by_label(values: Any, labels: Labels) -> Any:
-    """A pandas series, or a frame's columns, in the order of the labels if it has just those."""
-    if labels and hasattr(values, "loc") and set(values.keys()) == set(labels):
+    """A series, a frame's columns or an xarray, in the labels' order if it has just those."""
+    if labels and hasattr(values, "iloc") and set(values.keys()) == set(labels):
         return values[list(labels)] if hasattr(values, "columns") else values.loc[list(labels)]
+    for axis, index in getattr(values, "indexes", {}).items():
+        if labels and set(index) == set(labels):
+            return values.sel({axis: list(labels)})
     return values
 
 

@@ -173,10 +173,11 @@ def geometric_mean(up: Array, down: Array) -> Array:
 def multi_server_mean(load: Array, servers: Array) -> Array:
     """The mean number in an M/M/c queue whose offered load is `load`."""
     c = jnp.asarray(servers, float)
+    # A load that is not used must not spoil the derivative either.
+    has_queue = (load > 0) & (load < c)
+    a = jnp.where(has_queue, load, 0.5)
     # Erlang B is a Poisson probability over its distribution function.
-    log_top = special.xlogy(c, load) - load - special.gammaln(c + 1)
-    erlang_b = jnp.exp(log_top) / special.gammaincc(c + 1, load)
-    erlang_c = c * erlang_b / (c - load * (1 - erlang_b))
-    # A division by 0 would spoil the derivative even of a queue that does not use this result.
-    spare = jnp.where(load < c, c - load, 1)
-    return load + jnp.where(load < c, erlang_c * load / spare, jnp.inf)
+    log_top = special.xlogy(c, a) - a - special.gammaln(c + 1)
+    erlang_b = jnp.exp(log_top) / special.gammaincc(c + 1, a)
+    erlang_c = c * erlang_b / (c - a * (1 - erlang_b))
+    return load + jnp.where(load < c, has_queue * erlang_c * a / (c - a), jnp.inf)

@@ -173,3 +173,16 @@ def test_slopes_with_a_traced_capacity_or_a_rate_of_0():
         return models.BirthDeath(rate * np.array([1, 1, 0]), [1, 1, 1]).stationary_mean()
 
     assert jax.grad(mean)(1.0) == pytest.approx(2 / 3, rel=1e-5)
+
+
+def test_a_formula_that_is_not_used_does_not_spoil_a_slope():
+    def overloaded(rate):
+        return models.MMc(rate, 1, 2, capacity=3).stationary_mean()
+
+    def unvisited(rate):
+        rates = jax.numpy.stack([rate, 0])
+        return models.JacksonNetwork(rates, [2, 1], np.zeros((2, 2))).stationary_mean()[0]
+
+    change = multi_server_mean(900.01, 2, 3) - multi_server_mean(899.99, 2, 3)
+    assert jax.grad(overloaded)(900.0) == pytest.approx(change / 0.02, rel=1e-4)
+    assert jax.grad(unvisited)(1.0) == pytest.approx(2)

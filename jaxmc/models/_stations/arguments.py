@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core.checks import check_count, is_traced
 from .. import _parameters as check
+from .._matrices import by_label
 
 
 class ByClass:
@@ -63,7 +64,7 @@ class ByClass:
     def by_station(self, name: str, value: Any, default: Any) -> Any:
         """A dict by station as a list, in which those left out have the default."""
         if not isinstance(value, Mapping):
-            return value
+            return by_label(value, self.names)
         given = {self.station(f"A key of {name}", x): value[x] for x in value}
         return [given.get(station, default) for station in range(self.count)]
 

@@ -109,13 +109,18 @@ class Dynamics(GSMP):
     def _for_long_run(self, is_averaged: bool) -> Chain:
         """Each chain starts at a random time of the schedule, weighted as its events are.
 
-        Chains that all stopped at about the same time of day would share a bias.
+        Chains that all stopped at about the same time of day would share a bias. But arrivals
+        at fixed gaps keep their place in the schedule, so with those it starts at 0.
         """
-        if (timetable := self._plan.timetable) is None:
+        if (timetable := (plan := self._plan).timetable) is None:
             return self
-        weights = load.events_by_period(self._plan)
-        timetable = replaced(timetable, first_period=weights, is_averaged=is_averaged)
-        return replaced(self, _plan=replaced(self._plan, timetable=timetable))
+        streams = (plan.laws.family(2 * plan.num_cells + at) for at in range(len(plan.streams)))
+        is_free = all(getattr(x, "continuous", False) for x in streams)
+        weights = load.events_by_period(plan) if is_free else None
+        timetable = replaced(
+            timetable, first_period=weights, is_averaged=is_averaged, is_shut=timetable.stays_shut
+        )
+        return replaced(self, _plan=replaced(plan, timetable=timetable))
 
     def _with_more_room(self, state: Any, start: Any) -> Chain | None:
         plan = self._plan

@@ -92,7 +92,7 @@ def _depart(
     now = now._replace(jobs=add(now.jobs, gone.cell(plan), -1), departed=departed)
     if plan.track_times:
         # In a closed network, a trip ends and the next begins on reaching the first station.
-        ends = (gone.station != NONE) & ((target == NONE) | ((target == 0) & (not plan.is_open)))
+        ends = (gone.station != NONE) & ((target == NONE) | ((target == 0) & plan.keeps_jobs))
         finished = departed._replace(station=only(ends, gone.station))
         if old.earlier is not None:
             finished = finished._replace(time=old.earlier + departed.time, period=old.first_period)

@@ -62,6 +62,7 @@ class Plan(eqx.Module):
     has_patience: bool = eqx.field(static=True)
     track_times: bool = eqx.field(static=True)
     may_tie: bool = eqx.field(static=True)
+    keeps_jobs: bool = eqx.field(static=True)
     may_grow: bool = eqx.field(static=True)
     sizes: Sizes = eqx.field(static=True)
     why_no_cycles: str = eqx.field(static=True)
@@ -95,8 +96,6 @@ class Plan(eqx.Module):
         self.may_tie = may_tie(clocks + [None] * (len(clocks) == 1 or bool(rates or staff)))
 
         self.router = Router(by_class, is_closed=population is not None)
-        if self.timetable is not None:
-            self.timetable = replaced(self.timetable, is_shut=shut_periods(self))
         self.levels = read_levels(by_class.each("priorities"))
         self.disciplines = read_choices("discipline", discipline, count, DISCIPLINES)
         self.preemption = read_preemption(preemption, self)
@@ -115,6 +114,9 @@ class Plan(eqx.Module):
         check.require("capacities", limits, lambda x: (x >= most) | (most == UNLIMITED), wording)
         initial = read_initial(by_class.each("initial_jobs"), population, limits)
         self.initial = initial if initial.any() else None
+        if self.timetable is not None:
+            at_first, later = shut_periods(self, initial > 0), shut_periods(self)
+            self.timetable = replaced(self.timetable, is_shut=at_first, stays_shut=later)
         # Higher priorities take their places first.
         cells = np.argsort(np.tile(self.levels, count), kind="stable").astype(np.int32)
         self.initial_cells = np.repeat(cells, initial.ravel()[cells])
@@ -126,6 +128,7 @@ class Plan(eqx.Module):
         if any(law is None for law in services) and not is_traced(self.router):
             self._check_served(services, by_class.each("services"))
 
+        self.keeps_jobs = not self.is_open and (population is not None or not self._drains())
         self.may_grow = max_jobs is None
         self.sizes = Sizes.of(self, None if self.may_grow else check_count("max_jobs", max_jobs))
         self.why_no_cycles = self._explain_cycles(initial)
@@ -206,6 +209,11 @@ class Plan(eqx.Module):
                 f"{by_class[column][0]}[{station}] is None, but jobs can reach that station. Give "
                 "it a clock, or change the routing."
             )
+
+    def _drains(self) -> bool:
+        if is_traced(self.router) or self.router.choices is not None:
+            return False
+        return bool(np.any(self.router.flows().sum(1)[self.visits().ravel()] < 1 - 1e-4))
 
     def _check_closed(self) -> None:
         blocks = self.blocking is not None and (is_traced(self.blocking) or np.all(self.blocking))

@@ -21,7 +21,7 @@ def where_jobs_can(plan: Plan, by_period: bool) -> dict[str, np.ndarray]:
     blocks = np.reshape(plan.blocking is not None and plan.blocking, (-1, 1))
     wait = visit & (servers < np.minimum(limits, most))[:, None]
     laws = [plan.laws[plan.num_cells + cell] for cell in range(plan.num_cells)]
-    is_patient = [x is None or (isinstance(x, Exponential) and bool(x.rate == 0)) for x in laws]
+    is_patient = [x is None or (isinstance(x, Exponential) and float(x.rate) == 0) for x in laws]
     baulks = plan.baulking is not None and np.reshape(plan.baulking.used, plan.shape) >= 0
     can = {
         "visit": visit,

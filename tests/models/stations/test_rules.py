@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
@@ -271,5 +272,37 @@ def test_a_station_may_be_given_its_settings_by_name():
     named = QueueingNetwork(*laws, names=["a", "b"], servers={"b": 3}, capacities={"a": 4})
     listed = QueueingNetwork(*laws, names=["a", "b"], servers=[1, 3], capacities=[4, None])
     assert repr(named) == repr(listed) != repr(QueueingNetwork(*laws, names=["a", "b"]))
+    series = pd.Series({"b": 3, "a": 1})
+    assert repr(
+        QueueingNetwork(*laws, names=["a", "b"], servers=series, capacities={"a": 4})
+    ) == repr(named)
     with pytest.raises(ValueError, match="A key of servers must be"):
         QueueingNetwork(*laws, names=["a", "b"], servers={"c": 3})
+
+
+def test_jobs_that_drain_away_have_come_in_the_first_period():
+    staff, routing = [Schedule([1, 1], 50.0), 1], [[0, 0], [1, 0]]
+    model = QueueingNetwork(
+        [None] * 2, [Deterministic(1)] * 2, routing, servers=staff, initial_jobs=[0, 2]
+    )
+    rewards = [model.sojourn_time(), model.waiting_time(1, by_period=True)]
+    with pytest.warns(RuntimeWarning, match="the same on all 2 paths"):
+        stay, wait = transient(KEY, model, rewards, [60.0], cumulative=True, num_paths=2).value
+    np.testing.assert_allclose([stay[0], wait[0, 0]], [2.5, 0.5])
+
+
+@pytest.mark.slow
+def test_arrivals_at_fixed_gaps_keep_their_place_in_the_schedule():
+    # Each comes as the server leaves, and waits out the break.
+    model = GGc(Deterministic(4), Deterministic(1), Schedule([0, 1], 2.0))
+    estimate = batch_means(KEY, model, model.waiting_time(), num_steps=400, num_chains=8)
+    assert estimate.value == pytest.approx(2)
+
+
+def test_a_class_of_a_closed_network_may_skip_a_station():
+    services = {"near": [Deterministic(1), None], "far": [Deterministic(1)] * 2}
+    routing = {"near": [[1, 0], [0, 0]], "far": [[0, 1], [1, 0]]}
+    model = QueueingNetwork(
+        None, services, routing, initial_jobs={"near": [1, 0], "far": [0, 1]}, population=2
+    )
+    assert model.initial_state().discrete.jobs.sum() == 2

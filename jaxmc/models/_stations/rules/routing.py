@@ -47,7 +47,8 @@ class Router(eqx.Module):
             matrix, own = _read_matrix(name, None if routes[kind] else rows, by_class)
             choices |= {station * width + kind: rule for station, rule in own.items()}
             if is_closed and not routes[kind] and not is_traced(matrix):
-                sums = np.where(np.isin(np.arange(count), list(own)), 1, matrix.sum(1))
+                is_absent = [x is None for x in by_class.cells("services")[kind::width]]
+                sums = np.where(np.isin(np.arange(count), list(own)) | is_absent, 1, matrix.sum(1))
                 check.check_row_sums("routing", sums, matrix.sum(0), target=1)
             matrices.append(matrix)
         self.chances = None
@@ -68,7 +69,7 @@ class Router(eqx.Module):
 
     def is_random(self) -> bool:
         tables = [x for x in (self.chances, self.changes) if x is not None]
-        is_fixed = all(np.isin(x, (0, 1)).all() for x in tables)
+        is_fixed = not is_traced(tables) and all(np.isin(x, (0, 1)).all() for x in tables)
         return not is_fixed or (self.choices is not None and self.choices.is_random())
 
     def next(

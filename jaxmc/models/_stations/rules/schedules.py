@@ -77,6 +77,7 @@ class Timetable(eqx.Module):
     first_period: Any  # The weight of each, if a run starts at a random time.
     is_averaged: bool = eqx.field(static=True)  # Whether measures are for means over whole cycles.
     is_shut: Any  # As in `Shift`, for each period.
+    stays_shut: Any  # The same once the initial jobs are gone.
     cells: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -86,8 +87,8 @@ class Timetable(eqx.Module):
         columns = [x.values[at] for x, at in zip(rates.values(), places, strict=False)]
         xp = jnp if is_traced(columns) else np
         self.rates = xp.stack(columns or [np.zeros(len(self.durations))], 1)
-        self.cells, self.first_period, self.is_shut = tuple(rates), None, None
-        self.is_averaged = False
+        self.cells, self.is_averaged = tuple(rates), False
+        self.first_period = self.is_shut = self.stays_shut = None
         table = np.tile(np.array(servers, np.int32), (len(self.durations), 1))
         for (station, schedule), at in zip(staff.items(), places[len(rates) :], strict=True):
             table[:, station] = np.round(schedule.values)[at]
@@ -138,12 +139,14 @@ class Shift(NamedTuple):
         return Shift(period, share, present, mean, pick(timetable.is_shut, period))
 
 
-def shut_periods(plan: "Plan") -> Bool[Any, "periods stations+1 classes"]:
+def shut_periods(plan: "Plan", has_jobs: Any = False) -> Bool[Any, "periods stations+1 classes"]:
+    """A cell that `has_jobs` at the start has had them come in the first period."""
     timetable, periods = plan.timetable, len(plan.timetable.durations)
     xp = jnp if is_traced(timetable) else np
     owners = np.arange(plan.num_cells) == np.array(timetable.cells or [NONE])[:, None]
     enters = ((timetable.rates > 0)[:, :, None] & owners[None]).any(1)
     enters |= np.isin(np.arange(plan.num_cells), plan.streams)[None]
+    enters |= (np.arange(periods) == 0)[:, None] & np.ravel(has_jobs)[None]
     is_fed: Any = np.ones(plan.num_cells, bool)
     if not is_traced(plan.router):
         is_fed = plan.router.links(is_sure=False).any(0)
