@@ -323,3 +323,9 @@ def test_a_start_is_given_by_name_and_within_range():
     for start, message in ([6], r"jobs = 6, outside \[0..5\]"), ({"job": 1}, "'job'.*jobs"):
         with pytest.raises(ValueError, match=message):
             until_empty(start)
+
+
+def test_a_target_that_is_certain_is_reached_however_long_that_takes(tmp_path):
+    text = """ctmc module m x : [0..2000] init 1;
+        [] x < 2000 -> 2 : (x' = x + 1); [] x > 0 -> 1 : (x' = x - 1); endmodule"""
+    assert answer(prism(tmp_path, text), "P=? [ F x=0 ]") == 1

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._core.status import SimulationError
+from ..._core.status import SimulationError, Status
 from ..._engine import deadline
 from ..._linalg import sparse
 from ..._linalg.absorption import absorb
@@ -100,8 +100,14 @@ class Solver:
             value, error = (np.broadcast_to(x, self._edges.size)[starts] for x in self._backwards())
         else:
             value, error = np.transpose([self.from_any(np.array([x])) for x in starts])
-        if query.asks_if_possible and not value.all():
-            value = np.where((value == 0) & self._is_possible()[starts], _TINY, value)
+        if query.asks_if_possible:
+            value = np.where(self._is_possible()[starts], np.maximum(value, _TINY), 0)
+        if np.isnan(value).any():
+            raise SimulationError(
+                f"{query.place}: the solution overflowed, since some states take longer to leave "
+                "than a float can hold. Give the property a time bound.",
+                Status.NOT_FINITE,
+            )
         return Answer(value, error)
 
     def from_any(self, starts: np.ndarray) -> Answer:

@@ -21,6 +21,14 @@ SUM_TOLERANCE = 1e-5
 # An action with more rows than this has commands that exclude each other share them.
 _FEW_ROWS, _MOST_COMPARED = 32, 1000
 _WIDEST_NARROWED, _STILL = 2**16, number(0)
+# The least and the greatest that a comparison lets through, less the number compared with.
+_ENDS = {
+    "equal": (0, 0),
+    "less": (-(2**33), -1),
+    "less_equal": (-(2**33), 0),
+    "greater": (1, 2**33),
+    "greater_equal": (0, 2**33),
+}
 
 Changes = tuple[tuple[Variable, Expression], ...]  # What is added to each variable.
 Box = dict[Variable, tuple[int, int]]
@@ -42,9 +50,9 @@ def box(guard: Expression) -> Box:
     found: Box = {}
     for test in (x for x in conjuncts(guard) if len(x.reads) == len(x.variables) == 1):
         (v,) = test.variables
-        is_equation = test.operation == "equal" and test.operands[0] is ex.variable(v)
-        if is_equation and test.operands[1].is_number:
-            passing = [int(test.operands[1].value)]
+        is_plain = test.operation in _ENDS and test.operands[0] is ex.variable(v)
+        if is_plain and test.operands[1].is_number and test.operands[1].kind is not float:
+            passing = [int(test.operands[1].value) + x for x in _ENDS[test.operation]]
         elif v.high - v.low < _WIDEST_NARROWED:
             empty = [v.high + 1, v.low - 1]
             passing = (np.flatnonzero(ex.tabulate(test)) + v.low).tolist() or empty
