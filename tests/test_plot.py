@@ -17,6 +17,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import plot
 from jaxmc._core.counts import Count
+from jaxmc._core.labelled import Labelled
 from jaxmc._methods.exact.distribution import Distribution
 from jaxmc._methods.sandwich.path import Sandwich
 from jaxmc._methods.simulate import Path
@@ -346,3 +347,15 @@ def test_a_transient_law_is_drawn_at_each_time():
     ax = plot.distribution(jaxmc.transient_distribution(coin, [1, 2]))
     assert [bar.get_height() for bar in ax.patches] == [0.5, 0.5, 0.25, 0.75]
     assert [x.get_text() for x in ax.get_legend().get_texts()] == ["t = 1", "t = 2"]
+
+
+def test_a_vector_from_steady_state_is_drawn_as_it_was_asked_for(ax):
+    coin = jaxmc.models.FiniteChain([[0.5, 0.25, 0.25]] * 3)
+    law = jaxmc.steady_state(jax.random.key(0), coin, lambda x: jnp.stack([x == 2, x < 2]))
+    assert_allclose(plot.distribution(law, ax=ax).lines[0].get_xydata(), [(0, 0.25), (1, 0.75)])
+
+
+def test_exact_values_go_by_a_networks_names(ax):
+    run = estimate(Labelled(np.array([1.0, 2]), ("b", "a")))
+    plot.convergence([run], exact={"a": 5, "b": 4}, ax=ax)
+    assert [line.get_ydata()[0] for line in ax.lines[-2:]] == [4, 5]

@@ -64,7 +64,9 @@ def distribution(
         )
     check_succeeded(result)
     found = result.diagnostics
-    if states is None and "states" in found and "probabilities" in found:
+    # `steady_state` was asked for its vector, whichever method it chose.
+    is_asked = "method" in found and observe is None and np.ndim(jax.tree.leaves(result.value)[0])
+    if states is None and "states" in found and "probabilities" in found and not is_asked:
         outside = float(found.get("mass_outside", 0))
         return _marginals(found["states"], found["probabilities"], outside, observe, label, ax)
     if observe is not None:

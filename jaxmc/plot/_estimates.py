@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from .._core.display import times_of
 from .._core.estimate import Estimate
+from .._core.labelled import Labelled
 from ._axes import Axes, draw_band, finish, get_axes, interval_label, legend_name, whole_ticks
 from ._data import Band, bands, check_one_run, check_succeeded, real_array
 
@@ -162,9 +163,16 @@ def _form(tree: PyTree) -> tuple[Any, ...]:
 
 
 def _exact_values(exact: PyTree, like: PyTree) -> list[float]:
+    def array(own: Any, given: Any) -> np.ndarray:
+        is_named = isinstance(own, Labelled) and isinstance(given, dict)
+        return real_array(
+            "exact", np.stack([given[x] for x in own.names], -1) if is_named else given
+        )
+
+    owns, structure = jax.tree.flatten(like, lambda x: isinstance(x, Labelled))
     try:
-        parts = [real_array("exact", x) for x in jax.tree.structure(like).flatten_up_to(exact)]
-    except ValueError:
+        parts = list(map(array, owns, structure.flatten_up_to(exact)))
+    except (ValueError, KeyError):
         parts = []
     if [x.shape for x in parts] != [np.shape(x) for x in jax.tree.leaves(like)]:
         raise ValueError(
