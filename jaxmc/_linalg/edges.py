@@ -86,7 +86,7 @@ def closed_classes(edges: Edges) -> list[np.ndarray]:
     """The sets of states that communicate and that no edge leaves."""
     labels = components(edges, directed=True)
     origin = labels[edges.sources]
-    leaves = np.append(labels, -1)[np.minimum(edges.targets, edges.size)] != origin
+    leaves = np.append(labels, np.int32(-1))[np.minimum(edges.targets, edges.size)] != origin
     members = np.flatnonzero(np.bincount(origin[leaves], minlength=edges.size)[labels] == 0)
     members = members[np.argsort(labels[members], kind="stable")]
     classes = np.split(members, np.flatnonzero(np.diff(labels[members])) + 1)

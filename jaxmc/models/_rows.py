@@ -41,7 +41,7 @@ class Rows(eqx.Module):
             sources, targets = matrix.nonzero()
             weights = matrix.data[matrix.data != 0] if is_sparse else matrix[sources, targets]
             # One spare entry keeps lookups in range if the last rows are empty.
-            weights, targets = np.append(weights, 0), np.append(targets, 0)
+            weights, targets = np.pad(weights, (0, 1)), np.pad(targets, (0, 1))
             offsets = np.searchsorted(sources, np.arange(size + 1))
         self.weights, self.width = weights, int(np.diff(offsets).max(initial=1))  # pyright: ignore[reportAttributeAccessIssue]
         self.targets, self.offsets = targets.astype(np.int32), offsets.astype(np.int32)  # pyright: ignore[reportAttributeAccessIssue]
