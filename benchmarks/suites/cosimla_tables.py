@@ -55,7 +55,7 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
 
     import jaxmc
     from jaxmc._engine.devices import Placement
-    from jaxmc._methods.cosimla.excursions import simulate_excursions
+    from jaxmc._methods.cosimla.excursions import Failure, simulate_excursions
     from jaxmc._methods.shared.averaging import Averaging
 
     chances = slotted(*loads)
@@ -67,11 +67,6 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
     exact = sum(load / (1 - load) for load in loads)
     truncation = jaxmc.truncate(model, lambda x: x.sum() <= top)
     walk = Averaging(model, model.initial_state()[None], jnp.sum, None)
-    sizes = (
-        jnp.full(truncation.num_exits, paths),
-        paths * truncation.num_exits,
-        np.int32(10**7),
-    )
 
     @jax.jit
     def whole(key: jax.Array, k: float) -> jax.Array:
@@ -86,10 +81,17 @@ def _table(number: int, loads: tuple, top: int, paths: int, ks: Any) -> None:
     @jax.jit
     def paths_alone(key: jax.Array, k: float) -> Any:
         """The same excursions that `whole` runs."""
-        ends = jax.vmap(jnp.sum)(truncation.states) <= k
-        where = truncation.exit_states, truncation._lookup, ends
         return simulate_excursions(
-            Placement(None), jax.random.fold_in(key, 0), walk, *where, *sizes
+            Placement(None),
+            key=key,
+            number=jnp.int32(0),
+            walk=walk,
+            truncation=truncation,
+            regenerates=jax.vmap(jnp.sum)(truncation.states) <= k,
+            counts=jnp.full(truncation.num_exits, paths),
+            capacity=paths * truncation.num_exits,
+            max_steps=jnp.int32(10**7),
+            failure=Failure(jnp.int32(jaxmc.Status.OK), model.initial_state()),
         )
 
     for k in ks:
