@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import functools
 import gc
 import os
 import signal
@@ -34,6 +35,20 @@ def pytest_configure(config):
         flags += ["--xla_backend_optimization_level=1"]
         flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
+
+
+def _on_a_large_stack(function):
+    return function()
+
+
+# CPython keeps frames in chunks of 16 kB, and maps and unmaps one each time that a trace's deep
+# stack crosses into it. A huge frame gets a chunk with room for all that follow.
+_on_a_large_stack.__code__ = _on_a_large_stack.__code__.replace(co_stacksize=2**16)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.runtest = functools.partial(_on_a_large_stack, item.runtest)
 
 
 @pytest.fixture(autouse=True)
