@@ -15,7 +15,7 @@ from .._core.states import select
 from .._core.status import Status, first_failure, flag
 from . import streams
 from .devices import Placement, size_of
-from .jobs import Diagnosis, Job, Lanes, Tally, fitted, repeat, start_lanes
+from .jobs import Diagnosis, Job, Lanes, Tally, fitted, repeat, start_job
 from .kernel import Kernel
 from .sums import longest_block
 
@@ -97,10 +97,13 @@ def _work_off(
     if not placement.on_cpu:
         most = placement.lanes_for(capacity, size_of(jax.eval_shape(job.start, jnp.int32(0))))
     width = min(max(share // _PATHS_PER_LANE // _MIN_LANES, 1) * _MIN_LANES, most)
+    tickets = jnp.arange(width, dtype=jnp.int32)
+    blank, advance = start_job(job, tickets)
+    zeros, none = blank.totals.rounded, jnp.zeros_like(tickets)
 
     def step(key: PRNGKeyArray, inner: _Inner) -> _Inner:
         carry, sums, steps, busy, ahead = inner
-        following, gains, ended = job.advance(key, ahead if runs_on else carry)
+        following, gains, ended = advance(key, ahead if runs_on else carry)
         carry, sums = select(busy, (following, jax.tree.map(jnp.add, sums, gains)), (carry, sums))
         return _Inner(carry, sums, steps + busy, busy & ~ended, following if runs_on else None)
 
@@ -115,9 +118,6 @@ def _work_off(
         lanes = blank._replace(counter=counter, carry=carry)
         return diagnosis.checked(lanes, paths < count), paths < count
 
-    tickets = jnp.arange(width, dtype=jnp.int32)
-    blank, none = start_lanes(job, tickets), jnp.zeros_like(tickets)
-    zeros = blank.totals.rounded
     diagnosis = Diagnosis(job, blank.carry, zeros)
     lanes, busy = begin(tickets)
     runs_on = not placement.on_cpu and size_of(blank.carry) <= _SMALL_CARRY * width

@@ -101,12 +101,17 @@ def fitted(placement: Placement, job: Job) -> Placement:
     return placement.for_state(jax.eval_shape(lambda: job.start(jnp.int32(0))))
 
 
-def start_lanes(job: Job, numbers: Int[Array, " share"]) -> Lanes:
-    """They are yet to be diagnosed."""
+def start_job(job: Job, numbers: Int[Array, " share"]) -> tuple[Lanes, Callable[..., Any]]:
+    """Lanes yet to be diagnosed; and `job.advance`, whose trace a kernel's step can use again."""
+    advance = jax.jit(lambda key, carry: job.advance(key, carry), inline=True)
     carry = jax.vmap(job.start)(numbers)
-    _, gains, _ = jax.eval_shape(job.advance, streams.example_key(), one_like(carry))
+    _, gains, _ = jax.eval_shape(advance, streams.example_key(), one_like(carry))
     zeros = jax.tree.map(lambda x: jnp.zeros(numbers.shape + x.shape, x.dtype), gains)
-    return Lanes(streams.first_counter(numbers), carry, Totals.start(zeros), 0 * numbers)
+    return Lanes(streams.first_counter(numbers), carry, Totals.start(zeros), 0 * numbers), advance
+
+
+def start_lanes(job: Job, numbers: Int[Array, " share"]) -> Lanes:
+    return start_job(job, numbers)[0]
 
 
 @final

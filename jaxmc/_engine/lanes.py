@@ -16,7 +16,7 @@ from .._core.states import any_leaf, select
 from .._core.status import Status, first_failure, flag
 from . import streams
 from .devices import Placement
-from .jobs import Diagnosis, Job, Lanes, Tally, fitted, lanes_last_loop, repeat, start_lanes
+from .jobs import Diagnosis, Job, Lanes, Tally, fitted, lanes_last_loop, repeat, start_job
 from .kernel import Kernel
 from .sums import Totals, longest_block
 
@@ -58,15 +58,16 @@ def _cycles(
     cap: Array,
     delayed: bool,
 ) -> Tally:
+    first, advance = start_job(job, numbers)
+
     def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
         carry, sums, steps, left, quota = inner
-        carry, gains, ended = job.advance(key, carry)
+        carry, gains, ended = advance(key, carry)
         counts = (left > 0) & (left <= quota) if delayed else left > 0
         sums = select(counts, jax.tree.map(jnp.add, sums, gains), sums)
         return carry, sums, steps + counts, left - (ended & (left > 0)), quota
 
-    first, none = start_lanes(job, numbers), jnp.zeros_like(quota)
-    zeros = first.totals.rounded
+    zeros, none = first.totals.rounded, jnp.zeros_like(quota)
     diagnosis = Diagnosis(job, first.carry, zeros)
     example = (first.carry, zeros, none, quota, quota)
     kernel = Kernel(step, streams.root_cipher(key), example, placement.on_cpu)
@@ -118,11 +119,12 @@ class _Stepping(NamedTuple):
 def _segments(
     placement: Placement, numbers: Array, *, key: Array, job: Job, lengths: Array, wanted: Array
 ) -> Tally:
+    first, advance = start_job(job, numbers)
+
     def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
-        carry, gains, _ = job.advance(key, inner[0])
+        carry, gains, _ = advance(key, inner[0])
         return carry, jax.tree.map(jnp.add, inner[1], gains)
 
-    first = start_lanes(job, numbers)
     zeros = first.totals.rounded
     diagnosis = Diagnosis(job, first.carry, zeros)
     kernel = Kernel(step, streams.root_cipher(key), (first.carry, zeros), placement.on_cpu)

@@ -15,7 +15,7 @@ from .._core.counts import Count
 from .._core.status import Status, first_failure, flag
 from . import streams
 from .devices import Placement
-from .jobs import Diagnosis, Job, Lanes, Tally, fitted, lanes_last_loop, repeat, start_lanes
+from .jobs import Diagnosis, Job, Lanes, Tally, fitted, lanes_last_loop, repeat, start_job
 from .kernel import Kernel
 from .kernel.unroll import is_small
 from .sums import Totals, longest_block, scatter_add
@@ -90,8 +90,10 @@ def _read(
     cap: Array,
     num_rows: int,
 ) -> Tally:
+    first, advance = start_job(job, numbers)
+
     def step(key: PRNGKeyArray, inner: _Inner) -> _Inner:
-        carry, (row, values), ended = job.advance(key, inner.carry)
+        carry, (row, values), ended = advance(key, inner.carry)
         counts = inner.left > 0
         is_read = counts & (row < num_rows)
         seen = Reading(jnp.where(is_read, inner.offset + row, len(quota) * num_rows), values)
@@ -101,7 +103,7 @@ def _read(
             seen, carry, inner.steps + counts, inner.left - (ended & counts), inner.offset
         )
 
-    first, none = start_lanes(job, numbers), jnp.zeros_like(quota)
+    none = jnp.zeros_like(quota)
     diagnosis = Diagnosis(job, first.carry, None)
     width = first.totals.rounded.values.shape[1]
     blank = first.totals.rounded.values if num_rows == 1 else first.totals.rounded

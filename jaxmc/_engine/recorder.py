@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 from .._core.counts import Count
 from . import streams
 from .devices import Placement
-from .jobs import Diagnosis, Job, Lanes, start_lanes
+from .jobs import Diagnosis, Job, Lanes, start_job
 from .kernel import Kernel
 
 # A block of about this many cells outweighs its overhead and stays in the cache.
@@ -41,11 +41,12 @@ class Recorder:
         longest: int,
         skipped: Count | None = None,
     ):
+        first, advance = start_job(job, numbers)
+
         def step(key: PRNGKeyArray, inner: PyTree) -> PyTree:
-            carry, gains, _ = job.advance(key, inner[1])
+            carry, gains, _ = advance(key, inner[1])
             return gains, carry
 
-        first = start_lanes(job, numbers)
         if skipped is not None:
             counter = Count(first.counter.high + skipped.high, first.counter.low + skipped.low)
             first = first._replace(counter=counter)
