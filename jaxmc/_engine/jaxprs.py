@@ -10,6 +10,13 @@ from jax.extend.core import JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 
 # From jax 0.12, it stands for other operations, as in `searchsorted`.
 COMPOSITE = "call_hi_primitive"
+# The operations that just call a jaxpr, and the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
 _LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, Primitive)}
 
 
@@ -64,16 +71,30 @@ def needed(equations: Sequence[JaxprEqn], results: Iterable[Any]) -> list[JaxprE
     return kept[::-1]
 
 
+def at_any_depth(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from at_any_depth(inner.eqns)
+
+
 def lapack_calls(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
     """At any depth. One on a batch of matrices waits for XLA's threads while it holds one of them.
 
     So as many of those at once as there are cores never end.
     """
-    for equation in equations:
-        if equation.primitive in _LAPACK:
-            yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from lapack_calls(inner.eqns)
+    return (equation for equation in at_any_depth(equations) if equation.primitive in _LAPACK)
+
+
+def scan_parts(equation: JaxprEqn) -> tuple[int, int]:
+    """Where the carry begins and ends among the operands. Stacked arrays have one more axis."""
+
+    def count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
+
+    body = equation.params["jaxpr"].jaxpr
+    end = count_unstacked(equation.invars, body.invars)
+    return end - count_unstacked(equation.outvars, body.outvars), end
 
 
 def hoisted(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .._core import chain, states
@@ -23,6 +22,7 @@ from .._core.types import State
 from .._engine import deadline
 from .._engine.compile import on_host
 from .._engine.functions import TracedFunction
+from .._engine.jaxprs import at_any_depth
 from .arrays import at_each
 from .coding import check_integer, decode, encode, encode_stacked
 from .edges import Edges
@@ -268,11 +268,8 @@ def _events(
 
 
 def _has_float32(jaxpr: Any) -> bool:
-    return any(
-        any(getattr(x.aval, "dtype", None) == np.float32 for x in equation.outvars)
-        or any(map(_has_float32, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    results = (x for equation in at_any_depth(jaxpr.eqns) for x in equation.outvars)
+    return any(getattr(x.aval, "dtype", None) == np.float32 for x in results)
 
 
 def refined(values: Array, function: Callable[..., Any], *arguments: Any) -> Array:

@@ -61,7 +61,7 @@ def _has_lanes(equation: JaxprEqn, loops: int = 0) -> bool:
     name = equation.primitive.name
     if threads.find_loop(equation):
         return loops == 0 or (loops == 1 and equation.params["length"] > 1)
-    if name not in stages.CALLS and name not in stages.CONTROL:
+    if name not in jaxprs.CALLS and name not in stages.CONTROL:
         return False
     inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
     return any(_has_lanes(x, loops + (name in ("scan", "while"))) for x in inner)
@@ -70,7 +70,7 @@ def _has_lanes(equation: JaxprEqn, loops: int = 0) -> bool:
 def _with_lanes(equation: JaxprEqn, budget: float) -> stages.Operation:
     if (loop := threads.find_loop(equation)) is None:
         return stages.operation(equation, functools.partial(prepare, budget=budget))
-    body, (shared, _) = equation.params["jaxpr"].jaxpr, stages.scan_parts(equation)
+    body, (shared, _) = equation.params["jaxpr"].jaxpr, jaxprs.scan_parts(equation)
     (call,), known = body.eqns, stages.constants(equation.params["jaxpr"])
     if (closed := call.params["jaxpr"]) not in _LANES:
         own = [name_of(x) in body.invars[shared:] for x in call.invars]

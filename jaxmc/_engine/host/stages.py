@@ -14,14 +14,13 @@ from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 from ..._core.checks import is_key
 from .. import jaxprs
 from ..deadline import waited_for
-from ..jaxprs import by_dependence, needed
+from ..jaxprs import CALLS, by_dependence, needed, scan_parts
 from .rules import IGNORED, RULES, has_rule, to_device, to_host
 from .xla import compile_now
 
 # NumPy's seconds, roughly. They decide from shapes alone, so a call always gives the same bits.
 _PER_OPERATION, _PER_ELEMENT = 3e-6, 1e-9
 SMALL = 4096  # Elements.
-CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 
 Values = dict[Any, Any]
 Operation = Callable[[Values], None]
@@ -49,10 +48,8 @@ class Stage:
                 # A form of an operation, or a parameter of a later JAX, that its rule lacks.
                 self._operations = None
         inputs, program = self._compiled
-        arguments, is_x64 = (
-            [as_argument(values[v], v.aval) for v in inputs],
-            jnp.result_type(float) == jnp.float64,
-        )
+        arguments = [as_argument(values[v], v.aval) for v in inputs]
+        is_x64 = jnp.result_type(float) == jnp.float64
 
         def run_compiled() -> Any:
             with jax.enable_x64(is_x64):
@@ -105,7 +102,7 @@ def _operations(equations: Sequence[JaxprEqn], results: Sequence[Any]) -> list[O
 def operation(equation: JaxprEqn, prepare: Prepare = in_numpy) -> Operation:
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
-        return applying(prepare(params.get("jaxpr") or params["call_jaxpr"]), equation)
+        return applying(prepare(params[CALLS[name]]), equation)
     if name == jaxprs.COMPOSITE:
         return applying(prepare(jaxprs.expanded(equation)), equation)
     if name in CONTROL:
@@ -126,17 +123,6 @@ def applying(rule: Callable[..., Any], equation: JaxprEqn) -> Operation:
         values.update(zip(outputs, results, strict=True))
 
     return many if equation.primitive.multiple_results else one
-
-
-def scan_parts(equation: JaxprEqn) -> tuple[int, int]:
-    """Where the carry begins and ends among the operands. Stacked arrays have one more axis."""
-    body: Any = equation.params["jaxpr"].jaxpr
-    sides: Any = (equation.invars, body.invars), (equation.outvars, body.outvars)
-    end, carried = (
-        sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
-        for outer, inner in sides
-    )
-    return end - carried, end
 
 
 def stack(rows: list[Sequence[np.ndarray]], variables: Sequence[Any]) -> list[np.ndarray]:

@@ -9,10 +9,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ..._core.checks import is_key
+from ..jaxprs import scan_parts
 from . import graph, indexing, loops, rows, rules
 from .draws import Draw, with_draws
 from .graph import STATE, Node, apply, constant
-from .keys import Key, NeedsJaxKey, Value
+from .keys import Key, NeedsJaxKey, Value, has_jax_key
 
 # A scan of up to this many equations in all is written out, so that its draws can be made ahead.
 _WRITTEN_OUT = 256
@@ -84,11 +85,8 @@ class Control:
 
         def goes_on(carry: list[Value]) -> Node:
             flags = test(carry)
-            return (
-                rules.reduce("or", flags, axes=tuple(range(len(flags.shape))))
-                if flags.shape
-                else flags
-            )
+            axes = tuple(range(len(flags.shape)))
+            return rules.reduce("or", flags, axes=axes) if axes else flags
 
         def advance(old: list[Value]) -> tuple[Node, list[Value]]:
             new = self._read(body_jaxpr, operands[cond_nconsts:start] + old)
@@ -114,32 +112,23 @@ class Control:
         ft_in: Any = None,
         ft_out: Any = None,
     ) -> list[Value] | None:
-        def count_stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-            return sum(a.aval.ndim != b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
         arrays: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
         if not length or not all(x.size for x in arrays):
             return None
-        carried = len(equation.outvars) - count_stacked(equation.outvars, jaxpr.jaxpr.outvars)
-        end = len(operands) - count_stacked(equation.invars, jaxpr.jaxpr.invars)
-        fixed, first, stacked = (
-            operands[: end - carried],
-            operands[end - carried : end],
-            operands[end:],
-        )
+        begin, end = scan_parts(equation)
+        fixed, first, stacked = operands[:begin], operands[begin:end], operands[end:]
+        carried = len(first)
 
         def turn(at: Node, carry: list[Value]) -> tuple[list[Value], list[Value]]:
-            results = self._read(
-                jaxpr, fixed + carry + jax.tree.map(lambda x: indexing.take(x, at), stacked)
-            )
-            if any(isinstance(x, Node) and is_key(x) for x in results):
+            items = jax.tree.map(lambda x: indexing.take(x, at), stacked)
+            results = self._read(jaxpr, fixed + carry + items)
+            if has_jax_key(results):
                 raise NeedsJaxKey
             return results[:carried], results[carried:]
 
         order = range(length)[:: -1 if reverse else 1]
-        if length * len(list(_all_equations(jaxpr.eqns))) <= _WRITTEN_OUT and is_harmless(
-            [equation]
-        ):
+        is_short = length * len(list(_all_equations(jaxpr.eqns))) <= _WRITTEN_OUT
+        if is_short and is_harmless([equation]):
             found = {}
             for at in order:
                 first, found[at] = turn(constant(at, np.int32), first)
@@ -155,11 +144,8 @@ class Control:
             tables = jax.tree.map(functools.partial(written, at=at), tables, found)
             return apply("ne", at, order[-1]), [apply("add", at, order.step), *carry, *tables]
 
-        first = [
-            constant(order[0], np.int32),
-            *first,
-            *map(_zeros, arrays[len(operands) + carried :]),
-        ]
+        blanks = [_zeros(v.aval) for v in equation.outvars[carried:]]
+        first = [constant(order[0], np.int32), *first, *blanks]
         return self._loop(None, first, advance, [False] * len(first))[1:]
 
     def _loop(
@@ -176,7 +162,7 @@ class Control:
         """
         going = constant(True) if begins is None else apply("and", begins, self.active)
         arrays, structure = jax.tree.flatten([going, *first])
-        starts = [x for array in arrays for x in loops.columns_of(array, self._splits)]
+        starts = loops.columns_of(arrays, self._splits)
         inputs = [graph.unknown(x.shape, x.dtype, self._level + 1) for x in starts]
         going, *carry = structure.unflatten(loops.from_columns(inputs, arrays, self._splits))
         outer = self._level, self.active, self.effects
@@ -188,7 +174,7 @@ class Control:
         kept = _selected(going, following, carry)
         following = [a if holds else b for a, b, holds in zip(kept, following, held, strict=True)]
         last = jax.tree.leaves([apply("and", going, again), *following])
-        outputs = [x for array in last for x in loops.columns_of(array, self._splits)]
+        outputs = loops.columns_of(last, self._splits)
         loop = loops.Loop(loops.Body.of(inputs, outputs, effects), once).run(starts)
         self.effects += [loop] if effects else []
         columns = graph.results(loop.op, loop.operands, inputs)
@@ -196,7 +182,7 @@ class Control:
 
 
 def one_of(cases: Sequence[Any], index: Node) -> Value:
-    if any(isinstance(x, Node) and is_key(x) for x in cases):
+    if has_jax_key(cases):
         raise NeedsJaxKey
     return jax.tree.map(lambda *x: rows.one_of(x, graph.convert(index, np.int32)), *cases)
 

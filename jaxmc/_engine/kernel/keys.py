@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.checks import is_key
 from .. import streams
 from . import cpu, graph, samplers
 from .graph import Node, Op, Shape
@@ -63,6 +64,10 @@ Value = Node | Key
 
 class NeedsJaxKey(Exception):
     """The step hands its key to something that only one of JAX's own can serve."""
+
+
+def has_jax_key(values: Sequence[Value]) -> bool:
+    return any(isinstance(x, Node) and is_key(x) for x in values)
 
 
 def as_nodes(values: Sequence[Value]) -> list[Node]:

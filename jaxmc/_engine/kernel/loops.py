@@ -85,12 +85,13 @@ def every_node(nodes: Sequence[Node]) -> list[Node]:
     return [*nodes, *(node for group in inner for node in group)]
 
 
-def columns_of(node: Node, splits: Callable[[Any], bool]) -> list[Node]:
-    """How a loop carries an array: as scalars, or flat."""
-    if not hasattr(node.dtype, "kind"):  # One of JAX's own keys.
-        return [node]
-    flat = graph.reshape(node, [node.size])
-    return [graph.entry(flat, at) for at in range(node.size)] if splits(node) else [flat]
+def columns_of(nodes: Sequence[Node], splits: Callable[[Any], bool]) -> list[Node]:
+    """How a loop carries arrays: each as scalars, or flat. JAX's own keys keep their shape."""
+    columns = []
+    for node in nodes:
+        flat = graph.reshape(node, [node.size]) if hasattr(node.dtype, "kind") else node
+        columns += [graph.entry(flat, at) for at in range(node.size)] if splits(node) else [flat]
+    return columns
 
 
 def from_columns(
@@ -98,11 +99,7 @@ def from_columns(
 ) -> list[Node]:
     remaining, nodes = iter(columns), []
     for array in arrays:
-        is_split = splits(array)
-        node = (
-            graph.stack([next(remaining) for _ in range(array.size)])
-            if is_split
-            else next(remaining)
-        )
-        nodes.append(graph.reshape(node, array.shape))
+        scalars = [next(remaining) for _ in range(array.size)] if splits(array) else None
+        flat = graph.stack(scalars) if scalars else next(remaining)
+        nodes.append(graph.reshape(flat, array.shape))
     return nodes

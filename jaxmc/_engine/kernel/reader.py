@@ -29,13 +29,7 @@ from .graph import PARAMETER, STATE, Node, Op, apply, constant
 from .keys import Key, Value, as_nodes
 from .spans import Span
 
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-}
+_CALLS = jaxprs.CALLS | {"remat2": "jaxpr"}
 _LARGEST_CONSTANT = 2**20
 
 
@@ -77,9 +71,9 @@ class Reader:
         used = {*jaxprs.variables([*jaxpr.outvars, *(v for x in jaxpr.eqns for v in x.invars)])}
 
         def value(atom: Any) -> Value:
-            return (
-                constant(jaxprs.literal_value(atom)) if isinstance(atom, Literal) else values[atom]
-            )
+            if isinstance(atom, Literal):
+                return constant(jaxprs.literal_value(atom))
+            return values[atom]
 
         races = {} if self._keeps_gumbels else categories.races(jaxpr)
         for equation in with_draws(jaxpr.eqns):
@@ -126,16 +120,16 @@ class Reader:
             return self.read(equation.params["jaxprs"].solve, own)
         params = {k: v for k, v in equation.params.items() if k not in rules.HINTS}
         arrays: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
+        has_own_key, results = any(isinstance(x, Key) for x in operands), None
+        if keys.has_jax_key(operands) if has_own_key else any(map(is_key, arrays)):
+            return self._opaque(equation, operands)
         if name == "concatenate" and arrays[-1].size:
             arrays = [x for x in arrays if x.size]
-        results = None
         if name in ("cond", "scan", "while"):
-            if not self._meets_jax_key(equation, operands):
-                results = getattr(self.control, f"read_{name}")(equation, operands, used, **params)
-        elif any(isinstance(x, Key) for x in operands):
-            if not self._meets_jax_key(equation, operands):
-                results = self._on_keys(equation, operands, params)
-        elif all(x.size and not is_key(x) and x.dtype.kind != "V" for x in arrays):
+            results = getattr(self.control, f"read_{name}")(equation, operands, used, **params)
+        elif has_own_key:
+            results = self._on_keys(equation, operands, params)
+        elif all(x.size and x.dtype.kind != "V" for x in arrays):
             results = self._on_arrays(equation, operands, params)
         if results is None:
             return self._opaque(equation, operands)
@@ -151,11 +145,6 @@ class Reader:
             if self._is_monotone or word in self._gumbel_keys or self.control.repeats(word):
                 raise categories.SharedGumbels
             self._gumbel_keys.add(word)
-
-    def _meets_jax_key(self, equation: JaxprEqn, operands: list[Value]) -> bool:
-        if any(isinstance(x, Key) for x in operands):
-            return any(isinstance(x, Node) and is_key(x) for x in operands)
-        return any(is_key(v.aval) for v in (*equation.invars, *equation.outvars))
 
     def _on_arrays(self, equation: JaxprEqn, operands: list[Node], params: dict[str, Any]) -> Any:
         name, result = equation.primitive.name, equation.outvars[0].aval
@@ -226,10 +215,9 @@ class Reader:
             identity,
         )
         if not is_harmless([equation]):
-            nodes += (
-                [self.control.active, self.each_step] if equation.effects else [self.control.active]
-            )
+            nodes.append(self.control.active)
         if equation.effects:
+            nodes.append(self.each_step)
             self.control.effects.append(graph.make(op, nodes, (), None))
         return graph.results(op, nodes, [v.aval for v in equation.outvars])
 

@@ -174,10 +174,8 @@ def _rewrite(
         key = Key(*map(reader.parameter, cipher))
         first = exported(key, reader.counter) if needs_jax_key else key
         try:
-            results = reader.read(
-                program, [first, *loops.from_columns(inputs, columns.arrays, splits)]
-            )
-            outputs = [x for node in as_nodes(results) for x in loops.columns_of(node, splits)]
+            carry = loops.from_columns(inputs, columns.arrays, splits)
+            outputs = loops.columns_of(as_nodes(reader.read(program, [first, *carry])), splits)
             kept = with_totals(loops.Body.of(inputs, outputs, reader.control.effects))
             sums = unroll.unrolled(loops.Body([], kept.firsts, [], []), splits, {}).outputs
             return columns, reader, unroll.unrolled(kept.body, splits, kept.given), sums
