@@ -67,7 +67,7 @@ def winner(
         return None
     if axis < len(key.first.shape) or key.first.op.name == "broadcast":
         return None
-    logits = graph.broadcast(logits, like.shape, range(len(logits.shape)))
+    logits = graph.broadcast(logits, like.shape)
     each = graph.to_front(logits, [axis])
     if row := tables.as_row(each):
         function, nodes = _of_row, row

@@ -13,6 +13,7 @@ from ..jaxprs import scan_parts
 from . import graph, indexing, loops, rows, rules
 from .draws import Draw, with_draws
 from .graph import STATE, Node, apply, constant
+from .indexing import select
 from .keys import Key, NeedsJaxKey, Value, has_jax_key
 
 # A scan of up to this many equations in all is written out, so that its draws can be made ahead.
@@ -191,11 +192,7 @@ def _selected(flags: Node, new: list[Value], old: list[Value]) -> list[Value]:
     """`flags` has the first axes of each value."""
     if jax.tree.structure(new) != jax.tree.structure(old):
         raise NeedsJaxKey
-
-    def select(new: Node, old: Node) -> Node:
-        return indexing.select(graph.broadcast(flags, new.shape, range(len(flags.shape))), new, old)
-
-    return jax.tree.map(select, new, old)
+    return jax.tree.map(lambda x, y: select(graph.broadcast(flags, x.shape), x, y), new, old)
 
 
 def _zeros(array: Any) -> Value:

@@ -157,9 +157,9 @@ def pointwise(op: Op, operands: Sequence[Node], dtype: Any) -> Node:
     shape = max((x.shape for x in operands), key=len)
     if shape:
         shape = np.broadcast_shapes(*(x.shape for x in operands))
-        operands = [unbroadcast(broadcast(x, shape, range(len(x.shape)))) for x in operands]
+        operands = [unbroadcast(broadcast(x, shape)) for x in operands]
     if (simpler := _simplified(op.name, operands) or _by_spans(op, operands, dtype)) is not None:
-        return broadcast(simpler, shape, range(len(simpler.shape)))
+        return broadcast(simpler, shape)
     if shape and not any(x.shape for x in operands):
         return broadcast(make(op, operands, (), dtype), shape)
     return make(op, operands, shape, dtype)
@@ -270,9 +270,9 @@ def reshape(x: Node, shape: Sequence[int]) -> Node:
     return move("reshape", function, [x], shape)
 
 
-def broadcast(x: Node, shape: Sequence[int], axes: Iterable[int] = ()) -> Node:
-    """`axes` says where the axes of `x` go."""
-    shape, axes = tuple(shape), tuple(axes)
+def broadcast(x: Node, shape: Sequence[int], axes: Iterable[int] | None = None) -> Node:
+    """`axes` says where the axes of `x` go: by default, first."""
+    shape, axes = tuple(shape), tuple(range(len(x.shape)) if axes is None else axes)
     if axes != tuple(sorted(axes)):
         return broadcast(transpose(x, np.argsort(axes).tolist()), shape, sorted(axes))
     if x.size == math.prod(shape):

@@ -163,17 +163,15 @@ class Windows(NamedTuple):
             inside = apply("and", inside, apply("eq", corner, start))
             corners[axis] = graph.convert(corner, np.int32)
 
-        def spread(node: Node) -> Node:
-            return graph.broadcast(node, shape, range(len(node.shape)))
-
-        index = spread(graph.constant(0, np.int32))
+        index = graph.broadcast(graph.constant(0, np.int32), shape)
         for place, axis in enumerate(indexed, len(batch)):
             within = graph.iota(shape, place)
-            within = apply("add", within, spread(corners[axis])) if axis in corners else within
+            if axis in corners:
+                within = apply("add", within, graph.broadcast(corners[axis], shape))
             index = apply("add", apply("mul", index, x.shape[axis]), within)
         rest = [x.shape[axis] for axis in order[len(indexed) :]]
         rows = reshape(graph.transpose(x, order), [x.size // math.prod(rest), *rest])
-        return Windows(order, rows, index, spread(inside))
+        return Windows(order, rows, index, graph.broadcast(inside, shape))
 
 
 Take = Callable[[Node, Node], Node]
@@ -192,7 +190,7 @@ def read_windows(
     shape = index.shape + rows.shape[1:]
     found = reshape(take(rows, reshape(index, ()) if index.size == 1 else index), shape)
     if fill is not None:
-        found = where(graph.broadcast(inside, shape, range(len(index.shape))), found, fill)
+        found = where(graph.broadcast(inside, shape), found, fill)
     return graph.transpose(found, [*range(len(batch)), *(len(batch) + np.argsort(order)).tolist()])
 
 
@@ -202,8 +200,7 @@ def _owners(x: Node, starts: dict[int, Node], sizes: Shape, index: Node) -> Owne
     for axis, length in enumerate(x.shape):
         if axis not in starts or starts[axis].level != CONSTANT or sizes[axis] > 1:
             break
-        start = graph.convert(starts[axis], np.int32)
-        start = graph.broadcast(start, index.shape, range(len(start.shape)))
+        start = graph.broadcast(graph.convert(starts[axis], np.int32), index.shape)
         rows = apply("add", apply("mul", rows, length), apply("clamp", 0, start, length - 1))
         count *= length
     return Owners(reshape(rows, [index.size]), count) if rows.shape else None
@@ -213,8 +210,9 @@ def write_windows(
     x: Node, starts: dict[int, Node], windows: Node, batch: Shape, how: str, drops: bool
 ) -> Node:
     """`windows` has axes (*batch, *sizes). One that is out of range is dropped, or moved inside."""
-    order, rows, index, inside = Windows.of(x, starts, windows.shape[len(batch) :], batch)
-    owners = _owners(x, starts, windows.shape[len(batch) :], index) if index.size > 1 else None
+    sizes = windows.shape[len(batch) :]
+    order, rows, index, inside = Windows.of(x, starts, sizes, batch)
+    owners = _owners(x, starts, sizes, index) if index.size > 1 else None
     index = reshape(where(inside, index, _NOWHERE) if drops else index, [index.size])
     updates = graph.transpose(windows, [*range(len(batch)), *(len(batch) + a for a in order)])
     if updates.size > MAX_WRITES or (owners is not None and len(x.shape) > 1):

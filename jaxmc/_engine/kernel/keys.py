@@ -35,7 +35,7 @@ class Key(NamedTuple):
 
     def child(self, tag: int, index: Node) -> "Key":
         """`index` has the keys' axes, or more after them."""
-        words = [graph.broadcast(x, index.shape, range(len(x.shape))) for x in self]
+        words = [graph.broadcast(x, index.shape) for x in self]
         operands = [*words, graph.constant(tag, _WORD), index]
         return Key(*(graph.pointwise(op, operands, _WORD) for op in _HASHES))
 
@@ -44,13 +44,13 @@ class Key(NamedTuple):
 
     def fold_in(self, data: Node) -> "Key":
         shape = np.broadcast_shapes(self.first.shape, data.shape)
-        return self.child(streams.FOLD, graph.broadcast(data, shape, range(len(data.shape))))
+        return self.child(streams.FOLD, graph.broadcast(data, shape))
 
     def ciphers(self, each: Shape) -> list[Node]:
         """Those of an array of draws of this shape, from each key."""
         own = self.first.shape
         words = self.child(streams.DRAW, graph.broadcast(graph.constant(0, _WORD), own))
-        first, second = (graph.broadcast(x, own + each, range(len(own))) for x in words)
+        first, second = (graph.broadcast(x, own + each) for x in words)
         return [first, graph.apply("add", second, self._positions(each))]
 
     def _positions(self, each: Shape) -> Node:

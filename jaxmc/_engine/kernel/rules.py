@@ -56,7 +56,7 @@ def _split(x: Node, *, sizes: Shape, axis: int) -> list[Node]:
 def _tile(x: Node, *, reps: Shape) -> Node:
     pairs = list(zip(reps, x.shape, strict=True))
     if all(count == 1 or size == 1 for count, size in pairs):
-        return graph.broadcast(x, list(map(math.prod, pairs)), range(len(pairs)))
+        return graph.broadcast(x, list(map(math.prod, pairs)))
     tiled = graph.broadcast(x, sum(pairs, ()), range(1, 2 * len(pairs), 2))
     return reshape(tiled, list(map(math.prod, pairs)))
 
@@ -90,9 +90,9 @@ def _starts(indices: Node, axes: Shape, paired: Shape, pairs: Shape) -> dict[int
     """Where each window starts, along `axes` and along those `paired` with axes of the batch."""
     last = len(indices.shape) - 1
     starts = {axis: entry(indices, place, last) for place, axis in enumerate(axes)}
-    return starts | {
-        a: graph.iota(indices.shape[:-1], b) for a, b in zip(paired, pairs, strict=True)
-    }
+    for axis, of_batch in zip(paired, pairs, strict=True):
+        starts[axis] = graph.iota(indices.shape[:-1], of_batch)
+    return starts
 
 
 def _gather(

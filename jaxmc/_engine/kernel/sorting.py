@@ -42,7 +42,7 @@ def _exchanged(
     for partners in _rounds(shape[0]):
         theirs = {x: indexing.take(y, graph.constant(partners)) for x, y in now.items()}
         ours, others = ([side[x] for x in keys] for side in (now, theirs))
-        is_first = graph.broadcast(graph.constant(np.arange(shape[0]) < partners), shape, [0])
+        is_first = graph.broadcast(graph.constant(np.arange(shape[0]) < partners), shape)
         swaps = where(is_first, precedes(others, ours), precedes(ours, others))
         now = {x: where(swaps, theirs[x], y) for x, y in now.items()}
     return [now[x] for x in columns]

@@ -114,7 +114,7 @@ class _Value:
             first = parts.take([0], axis)
             parts = first if np.all(parts == first) else parts
         joined = reshape(graph.stack(list(parts.flat)), parts.shape)
-        return graph.broadcast(joined, self.parts.shape, range(parts.ndim))
+        return graph.broadcast(joined, self.parts.shape)
 
 
 @final
@@ -212,9 +212,7 @@ class _Unroller:
         if index.level == CONSTANT and self._fits(x) and self._may_split(node):
             return self._parts(x)[graph.value_of(index)]
         # Looking up a table beats comparing with each of its rows.
-        is_near = self._value(x).is_joined or (
-            self._splits(x) and (x.varies or x.size <= _MAX_SIZE)
-        )
+        is_near = self._value(x).is_joined or self._splits(x)
         is_near &= index.size == 1 or index.size * x.shape[0] <= _MOST_PICKS
         if is_near and self._may_split(node):
             columns = self._parts(x).reshape(x.shape[0], -1).T
@@ -252,13 +250,11 @@ class _Unroller:
             new = graph.broadcast(reshape(new, x.shape[1:]), x.shape, range(1, len(x.shape)))
             return changed(apply("eq", graph.iota(x.shape), reshape(at, ())), old, new)
         if index.level == CONSTANT:
-            sources, places = np.full(x.shape[0] + 1, -1, np.int32), graph.value_of(index)
-            sources[places] = np.arange(index.size)
-            if np.sum(sources[:-1] >= 0) == np.sum(places >= 0):
-                new = indexing.take(new, graph.constant(np.maximum(sources[:-1], 0)))
-                return changed(
-                    graph.broadcast(graph.constant(sources[:-1] >= 0), x.shape, [0]), old, new
-                )
+            padded, places = np.full(x.shape[0] + 1, -1, np.int32), graph.value_of(index)
+            padded[places] = np.arange(index.size)
+            if np.sum((sources := padded[:-1]) >= 0) == np.sum(places >= 0):
+                new = indexing.take(new, graph.constant(np.maximum(sources, 0)))
+                return changed(graph.broadcast(graph.constant(sources >= 0), x.shape), old, new)
         return None
 
     def _reduce(self, node: Node, x: Node) -> Node | Parts:
