@@ -34,9 +34,8 @@ class Accelerated(Rewritten):
         idles: bool = False,
     ) -> PyTree:
         if self._body.effects:
-            return super().run(
-                counter, carry, length, jnp.int32(length if steps is None else steps)
-            )
+            steps = jnp.int32(length if steps is None else steps)
+            return super().run(counter, carry, length, steps)
         step = self._stepper(self._draw(counter, length))
         together = self._together(length, has_spares=idles or steps is not None)
 

@@ -130,11 +130,8 @@ def _convolution(
     preferred_element_type: Any,
 ) -> Formula | None:
     is_plain = max(*lhs_dilation, *rhs_dilation, feature_group_count, batch_group_count) == 1
-    if (
-        not is_plain
-        or kernel.size > _MOST_TERMS
-        or preferred_element_type not in (None, signal.dtype)
-    ):
+    keeps_type = preferred_element_type in (None, signal.dtype)
+    if not is_plain or not keeps_type or kernel.size > _MOST_TERMS:
         return None
     signal_axes, kernel_axes, result_axes = dimension_numbers
 

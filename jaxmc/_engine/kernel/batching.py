@@ -15,8 +15,8 @@ from jaxtyping import Array
 
 from . import cpu, samplers
 from .graph import KEY, Node, Shape
-from .loops import Body, Loop
-from .writes import COMBINE, Pending, lane_by_lane
+from .loops import Body, Loop, Write
+from .writes import COMBINE, lane_by_lane
 
 Values = dict[Node, Any]
 
@@ -85,12 +85,11 @@ class Batch:
         """The columns, with the pending writes made."""
         columns = list(carry.columns)
         writes = [
-            Pending(x.column, x.how, *carry.pending[2 * at : 2 * at + 2])
+            Write(x.column, x.how, *carry.pending[2 * at : 2 * at + 2])
             for at, x in enumerate(body.writes)
         ]
-        changed = {
-            x.column: columns[x.column] for x in writes if x.entry.ndim and self._lane_by_lane
-        }
+        looped = [x.column for x in writes if x.place.ndim and self._lane_by_lane]
+        changed = {at: columns[at] for at in looped}
         for at, how, index, update in writes:
             if at not in changed:
                 columns[at] = self._write(how, columns[at], index, update, 0, 0)
@@ -147,9 +146,8 @@ class Batch:
             if not value.ndim:
                 return jnp.asarray(value)
             own = operand.shape or (1,) * len(node.shape)
-            return value.reshape(
-                own + (self._lanes if _varies(operand, value) else (1,) * len(self._lanes))
-            )
+            lanes = self._lanes if _varies(operand, value) else (1,) * len(self._lanes)
+            return value.reshape(own + lanes)
 
         def draw(operands: list[Array]) -> Array:
             return node.op.function(self._store, samplers.Stream(*operands[:4]), *operands[4:])
@@ -276,8 +274,7 @@ def _varying(loop: Loop, varying: set[Node]) -> set[Node]:
         for node in loop.nodes:
             if not varying.isdisjoint(node.operands):
                 varying.add(node)
-        varying.update(
-            old for old, new in zip(body.inputs, body.outputs, strict=True) if new in varying
-        )
+        pairs = zip(body.inputs, body.outputs, strict=True)
+        varying.update(old for old, new in pairs if new in varying)
         varying.update(body.inputs[w.column] for w in body.writes if not varying.isdisjoint(w[2:]))
     return varying

@@ -39,9 +39,8 @@ class Columns:
         columns = []
         for leaf, array in zip(jax.tree.leaves(carry), self.arrays, strict=True):
             flat = leaf.reshape(len(leaf), *_flat(array))
-            columns += (
-                jnp.unstack(flat, axis=1) if self._splits(array) else [jnp.moveaxis(flat, 0, -1)]
-            )
+            is_split = self._splits(array)
+            columns += jnp.unstack(flat, axis=1) if is_split else [jnp.moveaxis(flat, 0, -1)]
         return columns
 
     def join(self, columns: Sequence[Array]) -> PyTree:

@@ -93,9 +93,7 @@ def as_one_kernel(
         return x if id(x) in safe else shield(x, never)
 
     def run(operands: list[Any]) -> tuple[list[Any], list[Any]]:
-        kept = [
-            x for x, own in zip(operands, program.consts, strict=True) if id(own) not in changed
-        ]
+        kept = [x for at, x in enumerate(operands) if id(program.consts[at]) not in changed]
         return jax.core.eval_jaxpr(program.jaxpr, operands), kept
 
     operands = list(map(operand, program.consts))
@@ -129,9 +127,8 @@ def scan_rows(
             here = [place == index - indices[0] for place in places]
             return (rows, list(map(jnp.where, here, rows[:kept], both[1]))), None
 
-        return lax.scan(
-            select, (rows, [lax.broadcast(x, indices.shape) for x in rows[:kept]]), indices
-        )[0]
+        buffers = [lax.broadcast(x, indices.shape) for x in rows[:kept]]
+        return lax.scan(select, (rows, buffers), indices)[0]
 
     last, stacked = lax.scan(fill, first, indices.reshape(-1, min(length, 64)))
     return last, [lax.collapse(x, 0, 2) for x in stacked]

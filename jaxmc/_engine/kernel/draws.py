@@ -93,6 +93,5 @@ def _binomial(few: Any, many: Any, makers: dict[Any, JaxprEqn]) -> tuple[Draw, D
     if not (is_paired and is_aligned and many.outvars[1].aval.shape == shape):
         return None
     sampler = functools.partial(samplers.binomial)
-    return Draw(sampler, invars, few.outvars[1:2], few, 1), Draw(
-        sampler, invars, many.outvars[1:2], many
-    )
+    one_above = Draw(sampler, invars, few.outvars[1:2], few, offset=1)
+    return one_above, Draw(sampler, invars, many.outvars[1:2], many)

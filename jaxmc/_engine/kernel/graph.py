@@ -98,9 +98,8 @@ def _can_fold(op: Op, operands: Sequence[Node], dtype: Any) -> bool:
     if op.name == "convert" and operands[0].dtype.kind not in "biu" and dtype.kind in "iu":
         # NumPy and XLA differ on a float that is out of range.
         values, limits = value_of(operands[0]), np.iinfo(dtype)
-        return bool(
-            values.dtype.kind == "f" and np.all((values >= limits.min) & (values < limits.max))
-        )
+        is_real = values.dtype.kind == "f"
+        return is_real and bool(np.all((values >= limits.min) & (values < limits.max)))
     return op.kind in ("move", "take", "put") or (op.kind == "pointwise" and op.name in _IN_NUMPY)
 
 
@@ -360,9 +359,7 @@ def stack(pieces: Sequence[Node], axis: int = 0) -> Node:
 
 def reverse(x: Node, axes: Sequence[int]) -> Node:
     def function(array: Any) -> Any:
-        return (
-            np.flip(array, tuple(axes)) if isinstance(array, np.ndarray) else lax.rev(array, axes)
-        )
+        return (np.flip if isinstance(array, np.ndarray) else lax.rev)(array, tuple(axes))
 
     return move("rev", function, [x], x.shape, tuple(axes)) if axes else x
 

@@ -12,12 +12,12 @@ _MAX_DEFERRED = 16
 
 
 class Write(NamedTuple):
-    """A change to one entry of a column."""
+    """A change to one entry of a column, or to none if the place is -1."""
 
     column: int
     how: str
-    place: Node
-    update: Node
+    place: Any  # This and the update are nodes, or while pending their values in each lane.
+    update: Any
 
 
 class Body(NamedTuple):

@@ -53,9 +53,8 @@ class Rewritten:
         self._has_lapack = any(node.op.kind == "lapack" for node in nodes)
         inner = [node.op.params for node in nodes if node.op.kind == "loop"]
         self._on_cpu, self._never = on_cpu, cpu.opaque_false()
-        must_scatter = cpu.COPIES_ON_WRITE and any(
-            x.writes for x in [body, *(y.body for y in inner)]
-        )
+        has_writes = bool(body.writes) or any(loop.body.writes for loop in inner)
+        must_scatter = cpu.COPIES_ON_WRITE and has_writes
         self._as_one_kernel = on_cpu and cpu.BEFORE_0_12 and self._is_simple and not must_scatter
         self._in_loop = dict(self._known)
         if self._as_one_kernel:
@@ -78,12 +77,8 @@ class Rewritten:
     def is_light(self) -> bool:
         nodes = [x for x in self._stages.drawing + self._stages.looping if x.op.kind != "move"]
         has_loop = any(node.op.kind in ("loop", "sample") for node in nodes)
-        return (
-            not self._body.writes
-            and self._is_simple
-            and not has_loop
-            and sum(x.size for x in nodes) <= _LIGHT_OPERATIONS
-        )
+        is_short = sum(x.size for x in nodes) <= _LIGHT_OPERATIONS
+        return self._is_simple and is_short and not has_loop and not self._body.writes
 
     def block_length(self, longest: int) -> int:
         longest = min(longest, _LAPACK_BLOCK) if self._has_lapack else longest
@@ -139,12 +134,9 @@ class Rewritten:
         shape, drawing = (length, len(counter.low)), self._stages.drawing
         counters = Count(*(lax.broadcast(x, [length]) for x in counter))
         counters = counters.plus(lax.broadcasted_iota(jnp.uint32, shape, 0))
-        batch = Batch(
-            shape, self._store(self._never, math.prod(shape)), hashes_worth_storing(drawing)
-        )
-        values = batch.evaluate(
-            drawing, self._known | dict(zip(self._counter, counters, strict=True))
-        )
+        store = self._store(self._never, math.prod(shape))
+        known = self._known | dict(zip(self._counter, counters, strict=True))
+        values = Batch(shape, store, hashes_worth_storing(drawing)).evaluate(drawing, known)
         return [values[x] for x in self._stages.draws]
 
     def _stepper(self, draws: list[Array]) -> Callable[[Array, Carry], Carry]:

@@ -64,10 +64,8 @@ class _Choice:
             return indexing.pointwise(x.op, operands, x.dtype)
         if name == "transpose":
             (order,) = x.op.params
-            inner = self.row(x.operands[0], order[axis], index)
-            return graph.transpose(
-                inner, [a - (a > order[axis]) for a in order if a != order[axis]]
-            )
+            inner = self.row(x.operands[0], gone := order[axis], index)
+            return graph.transpose(inner, [a - (a > gone) for a in order if a != gone])
         if name == "concatenate":
             return self._of_pieces(x, axis, index)
         if name == "reshape" and x.operands[0].op.kind == "put" and axis == 0:
@@ -82,10 +80,8 @@ class _Choice:
         first, end = products.index(before), products.index(before * x.shape[axis])
         for merged in range(end - 1, first, -1):
             size = inner.shape[merged]
-            inner, index = (
-                self.row(inner, merged, apply("rem", index, size)),
-                apply("div", index, size),
-            )
+            inner = self.row(inner, merged, apply("rem", index, size))
+            index = apply("div", index, size)
         return reshape(self.row(inner, first, index), x.shape[:axis] + x.shape[axis + 1 :])
 
     def _of_pieces(self, x: Node, axis: int, index: Node) -> Node:
@@ -113,9 +109,8 @@ class _Choice:
         row = reshape(self.row(reshape(base, shape), 0, index), [width])
         for slot in slots.T:
             some = constant(np.maximum(slot, 0), np.int32)
-            place = apply(
-                "sub", indexing.take(places, some), constant(owners[slot] * width, np.int32)
-            )
+            row_start = constant(owners[slot] * width, np.int32)
+            place = apply("sub", indexing.take(places, some), row_start)
             place = graph.where(constant(slot >= 0), apply("max", place, -1), -1)
             place, update = (self.row(y, 0, index) for y in (place, indexing.take(updates, some)))
             row = indexing.put(row, place, update, flat.op.name)

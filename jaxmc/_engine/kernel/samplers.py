@@ -148,16 +148,13 @@ def _binomial_attempt(
     p = mean * _reciprocal(n)
     spread = jnp.sqrt(mean * (1 - p))
     b = 1.15 + 2.53 * spread
-    count, excess, slope = _transformed(
-        store, sign, u, mean, 0.0248 * b + 0.01 * p - 0.0873, b, 0.5
-    )
+    a = 0.0248 * b + 0.01 * p - 0.0873
+    count, excess, slope = _transformed(store, sign, u, mean, a, b, 0.5)
 
     def mass(excess: Floats, is_near: bool) -> tuple[Floats, Floats]:
         # Up to a constant, that of the successes times that of the failures, as Poisson counts.
-        hits, misses = (
-            _poisson_mass(mean, excess, is_near),
-            _poisson_mass(n - mean, -excess, is_near),
-        )
+        hits = _poisson_mass(mean, excess, is_near)
+        misses = _poisson_mass(n - mean, -excess, is_near)
         return hits[0] + misses[0], hits[1] * misses[1]
 
     fraction = mean - jnp.floor(mean)

@@ -114,9 +114,8 @@ def remainder(x: Int64[Array, "..."], divisor: Int64[Array, "..."]) -> Int64[Arr
     """
     low, high, d = (y.astype(jnp.int32).astype(jnp.float64) for y in (x, x >> 32, divisor))
     same = (high + (low < 0)) * (2.0**32 - d * jnp.floor(2.0**32 / d)) + low
-    left = (same - d * lax.round(same * (1 / d), lax.RoundingMethod.TO_NEAREST_EVEN)).astype(
-        jnp.int32
-    )
+    quotient = lax.round(same * (1 / d), lax.RoundingMethod.TO_NEAREST_EVEN)
+    left = (same - d * quotient).astype(jnp.int32)
     wraps = jnp.where(x >= 0, left < 0, -(left > 0).astype(jnp.int32))
     return (left + wraps * divisor.astype(jnp.int32)).astype(jnp.int64)
 

@@ -33,9 +33,7 @@ def sort_stages(roots: Sequence[Node]) -> Stages:
     ahead = _up_to_forks([x for x in rest if x in ahead], _read(roots, rest, ahead))
     looping = in_order(roots, lambda node: is_setup(node) or node in ahead)
     draws = _read(roots, looping, ahead)
-    setup = in_order(
-        x for x in [*roots, *(x for node in rest for x in node.operands)] if is_setup(x)
-    )
+    setup = in_order(filter(is_setup, [*roots, *(x for node in rest for x in node.operands)]))
     return Stages(setup, in_order(draws, is_setup), looping, draws)
 
 

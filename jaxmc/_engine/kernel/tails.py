@@ -69,12 +69,11 @@ def joins_uniforms(equation: JaxprEqn) -> bool:
 
 def near_one(name: str, operands: Sequence[Node]) -> Node | None:
     """`1 - u`, `log(u)` or `log1p(-u)` for such a uniform, with all the digits at both ends."""
-    last = operands[-1]
+    first, last = operands[0], operands[-1]
+    is_complement = name == "sub" and graph.holds(first, 1) and first.size <= last.size
     if name == "log1p" and last.op.name == "neg":
         last = last.operands[0]
-    elif name != "log" and (
-        name != "sub" or not graph.holds(operands[0], 1) or operands[0].size > last.size
-    ):
+    elif name != "log" and not is_complement:
         return None
     if last.op != _UNIFORM:
         return None

@@ -7,13 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
 from . import graph, indexing
-from .graph import CONSTANT, Node, Op, apply
+from .graph import CONSTANT, Node, apply
 from .loops import Body
-
-_NEAREST = Op("pointwise", "round", lax.round, "away from 0")
 
 
 class Kept(NamedTuple):
@@ -73,10 +70,8 @@ def _sum_is_exact(whole: Node, dtype: Any) -> bool:
 def _unwrapped(wrapped: Node, rough: Node) -> Node:
     """A total of floats drifts, and one of integers wraps. The first says how often."""
     low, period = graph.convert(wrapped, rough.dtype), 2.0 ** (8 * wrapped.dtype.itemsize)
-    turns = graph.pointwise(
-        _NEAREST, [apply("mul", apply("sub", rough, low), 1 / period)], low.dtype
-    )
-    return apply("add", low, apply("mul", turns, period))
+    turns = apply("mul", apply("sub", rough, low), 1 / period)
+    return apply("add", low, apply("mul", apply("round", turns), period))
 
 
 def _summand(node: Node) -> tuple[Node, Callable[[Node], Node]]:

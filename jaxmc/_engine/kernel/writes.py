@@ -4,12 +4,14 @@ Unlike a scatter, that can be part of one kernel.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Shaped
+
+from .loops import Write
 
 COMBINE: dict[str, Callable[[Any, Any], Array]] = {
     "add": lax.add,
@@ -23,16 +25,7 @@ _UNCHECKED = {"allow_negative_indices": False}
 Column = Shaped[Array, "entries lanes"]
 
 
-class Pending(NamedTuple):
-    """A write in each lane, or none where the entry is -1."""
-
-    column: int
-    how: str
-    entry: Int[Array, "*lanes"]
-    update: Shaped[Array, "*lanes"]
-
-
-def lane_by_lane(columns: dict[int, Column], writes: Sequence[Pending]) -> dict[int, Column]:
+def lane_by_lane(columns: dict[int, Column], writes: Sequence[Write]) -> dict[int, Column]:
     certain = _certain(columns, writes)
 
     def write_lane(lane: Array, columns: dict[int, Column]) -> dict[int, Column]:
@@ -51,12 +44,12 @@ def lane_by_lane(columns: dict[int, Column], writes: Sequence[Pending]) -> dict[
     return lax.fori_loop(0, columns[writes[0].column].shape[1], write_lane, columns)
 
 
-def _certain(columns: dict[int, Column], writes: Sequence[Pending]) -> list[Pending]:
+def _certain(columns: dict[int, Column], writes: Sequence[Write]) -> list[Write]:
     """A lane with nothing to write leaves entry 0 as it is, so the loop has no branch to guess."""
     firsts, certain = {at: column[0] for at, column in columns.items()}, []
     for at, how, index, update in writes:
         idle = firsts[at] if how == "set" else _neutral(how, update.dtype)
-        certain.append(Pending(at, how, jnp.maximum(index, 0), jnp.where(index < 0, idle, update)))
+        certain.append(Write(at, how, jnp.maximum(index, 0), jnp.where(index < 0, idle, update)))
         firsts[at] = jnp.where(index == 0, COMBINE[how](firsts[at], update), firsts[at])
     return certain
 
