@@ -50,13 +50,8 @@ class Varied(NamedTuple):
         """The slopes of `function` at `tree`."""
         count = sum(zero.size for zero in self.zeros(tree))
         jacobian = jax.jacfwd if count <= _MAX_FORWARD else jax.jacrev
-        return [
-            jax.tree.map(
-                lambda x: x.astype(float),
-                jacobian(self.partial(function, tree, index))(self.flat(tree, index)),
-            )
-            for index in self.leaves
-        ]
+        found = (jacobian(self.partial(function, tree, i))(self.flat(tree, i)) for i in self.leaves)
+        return [jax.tree.map(lambda x: x.astype(float), slopes) for slopes in found]
 
     @staticmethod
     def flat(tree: PyTree, index: int) -> Array:
@@ -68,10 +63,9 @@ class Varied(NamedTuple):
         leaves, structure = jax.tree.flatten(tree)
 
         def of_leaf(flat: Array, *rest: Any) -> PyTree:
-            leaf = flat.reshape(jnp.shape(leaves[index]))
-            return function(
-                structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]]), *rest
-            )
+            changed = list(leaves)
+            changed[index] = flat.reshape(jnp.shape(leaves[index]))
+            return function(structure.unflatten(changed), *rest)
 
         return of_leaf
 
@@ -88,13 +82,11 @@ def with_jacobian(
     values, their slopes and the extras. Neither may close over an array.
     """
     leaves, structure = jax.tree.flatten((parameters, others))
-    places = [index for index, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-    fixed = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    arrays, fixed = eqx.partition(leaves, eqx.is_array)
     count = len(jax.tree.leaves(parameters))
 
     def rebuild(arrays: list[Array]) -> tuple[PyTree, ...]:
-        given = dict(zip(places, arrays, strict=True))
-        parameters, others = structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(fixed))
+        parameters, others = structure.unflatten(eqx.combine(arrays, fixed))
         return parameters, *others
 
     @jax.custom_jvp
@@ -103,13 +95,7 @@ def with_jacobian(
 
     @standard_settings()
     def rule(primals: Any, tangents: Any) -> Any:
-        moving = {
-            place: tangent
-            for place, tangent in zip(places, tangents[0], strict=True)
-            if place < count
-            and not isinstance(tangent, SymbolicZero)
-            and tangent.dtype != jax.dtypes.float0
-        }
+        moving = {place: x for place, x in enumerate(tangents[0][:count]) if _moves(x)}
         if not moving:
             results = plain(*rebuild(primals[0]))
             return results, jax.tree.map(_no_change, results)
@@ -122,7 +108,11 @@ def with_jacobian(
         return (values, extras), (jax.tree.map(change, *slopes), jax.tree.map(_no_change, extras))
 
     run.defjvp(rule, symbolic_zeros=True)
-    return run([leaves[index] for index in places])
+    return run(arrays)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero | None) and tangent.dtype != jax.dtypes.float0
 
 
 def _no_change(x: Any) -> Any:

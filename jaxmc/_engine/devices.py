@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -51,6 +51,8 @@ class Placement(eqx.Module):
     exported_lanes: int = eqx.field(static=True, default=0)  # Those that an accelerator would take.
     width: int = eqx.field(static=True, default=_CPU_LANES)
     narrowest: int = eqx.field(static=True, default=_NARROWEST)  # Worth a thread of its own.
+    # The fewest. It ignores the devices, so that the results do too.
+    default_lanes: ClassVar[int] = _CPU_LANES
 
     def __init__(self, devices: Devices):
         self.mesh = _as_mesh(devices)
@@ -68,7 +70,7 @@ class Placement(eqx.Module):
     def for_state(self, state: PyTree) -> "Placement":
         """With chunks narrow enough for lanes that each hold this."""
         size = size_of(state)
-        fitting = 1 << max(_CHUNK_BYTES // max(size, 1), _NARROWEST).bit_length() - 1
+        fitting = power_below(max(_CHUNK_BYTES // max(size, 1), _NARROWEST))
         narrowest = _VECTOR if size * _NARROWEST * 4 > _CHUNK_BYTES else _NARROWEST
         return self.replace(width=min(self.width, fitting), narrowest=narrowest)
 
@@ -83,10 +85,10 @@ class Placement(eqx.Module):
         More lanes fill more cores, and fewer wait less for their slowest. So on a CPU both the
         lanes and the parts in each grow as the square root.
         """
-        wanted = min(1 << max(int(parts**0.5) // 2, 1).bit_length() - 1, _MOST_CPU_LANES)
+        wanted = min(power_below(int(parts**0.5) // 2), _MOST_CPU_LANES)
         if not self.on_cpu:
             wanted = max((n for n in _ACCELERATOR_LANES if n * _PARTS_A_LANE <= parts), default=0)
-        fitting = 1 << max(_MOST_BYTES // max(held, 1), 1).bit_length() - 1
+        fitting = power_below(_MOST_BYTES // max(held, 1))
         return max(self.default_lanes, min(wanted, fitting))
 
     def width_for(self, parts: float, held: int) -> int:
@@ -102,11 +104,6 @@ class Placement(eqx.Module):
     def may_be_exported(self) -> bool:
         """Inside the user's `jit`, a CPU's trace may yet be exported for an accelerator."""
         return self.on_cpu and self.mesh is None and not self.is_final and is_transformed()
-
-    @property
-    def default_lanes(self) -> int:
-        """The fewest. It ignores the devices, so that the results do too."""
-        return _CPU_LANES
 
     @property
     def num_devices(self) -> int:
@@ -203,6 +200,11 @@ def _run_chunk(call: Call, placement: Placement, dynamic: list[Any], rows: PyTre
         return call.run(dynamic, placement, numbers, **own)
 
 
+def power_below(count: int) -> int:
+    """The largest power of two up to `count`, and at least 1."""
+    return 1 << max(count, 1).bit_length() - 1
+
+
 def size_of(tree: PyTree) -> int:
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
@@ -210,9 +212,7 @@ def size_of(tree: PyTree) -> int:
 def _as_mesh(devices: Any) -> Mesh | None:
     if devices is None:
         return None
-    listed = list(
-        np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, object))
-    )
+    listed = list(np.array(devices.devices if isinstance(devices, Mesh) else devices, object).flat)
     if not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(
             "devices must be a list of devices, such as jax.devices(), or a "

@@ -8,7 +8,7 @@ call, which is cheap, and known by the operations it performs.
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -70,14 +70,10 @@ class TracedFunction(eqx.Module):
         jaxpr = self._code.jaxpr
         values = dict(zip(jaxpr.constvars, self._constants, strict=True))
         values.update(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
-        numbers: Iterator[Array] = iter(self._numbers)
+        numbers = iter(self._numbers)
         for equation in jaxpr.eqns:
-            operands = [
-                next(numbers) if _is_parameter(atom, equation) else value
-                for atom, value in zip(
-                    equation.invars, jaxprs.read(values, equation.invars), strict=True
-                )
-            ]
+            pairs = zip(equation.invars, jaxprs.read(values, equation.invars), strict=True)
+            operands = [next(numbers) if _is_parameter(atom, equation) else x for atom, x in pairs]
             values.update(zip(equation.outvars, jaxprs.bind(equation, operands), strict=True))
         results = map(jnp.asarray, jaxprs.read(values, jaxpr.outvars))
         return jax.tree.unflatten(self._code.structure, results)

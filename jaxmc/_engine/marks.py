@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 T = TypeVar("T")
+Indices = Int[Array, " width"]
 _WORD = 32
 
 
@@ -28,9 +29,7 @@ def pack(marks: Bool[Array, "rows lanes"]) -> UInt32[Array, "lanes words"]:
 def for_marked(
     words: UInt32[Array, "lanes words"],
     width: int,
-    visit: Callable[
-        [T, Int[Array, " width"], Int[Array, " width"], Int[Array, " width"], Array], T
-    ],
+    visit: Callable[[T, Indices, Indices, Indices, Array], T],
     carry: T,
 ) -> T:
     """Fold `visit(carry, rows, lanes, turns, real)` over packed marks, `width` at a time.
@@ -45,10 +44,8 @@ def for_marked(
     def locate(number: Array) -> tuple[Array, Array, Array, Array]:
         wanted = number * width + jnp.arange(width, dtype=jnp.int32)
         real, wanted = wanted < total, jnp.minimum(wanted, total - 1)
-        word = (
-            jnp.searchsorted(starts, wanted, side="right", method="scan_unrolled").astype(jnp.int32)
-            - 1
-        )
+        begun = jnp.searchsorted(starts, wanted, side="right", method="scan_unrolled")
+        word = begun.astype(jnp.int32) - 1
         lanes, place = jnp.divmod(word, per_lane)
         rows = place * _WORD + _nth_bit(words[word], wanted - starts[word])
         return rows, lanes, wanted - starts[lanes * per_lane], real

@@ -1,5 +1,6 @@
 """Records the path of lane 0's stream: whole, in one piece or many at once, or at given times."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from .._core.counts import Count
 from .._core.types import State
 from . import streams
 from .compile import at_once
-from .devices import Placement
+from .devices import Placement, power_below
 from .kernel import Kernel
 from .kernel.block import Step
 from .recorder import block_rows
@@ -44,9 +45,7 @@ def record_path(
         return jax.tree.map(lambda *x: jnp.stack(x), *rows)
 
     carry = jax.tree.map(lambda x: x[None], carry)
-    kernel = Kernel(
-        lambda key, x: (step(key, x[0]),), streams.root_cipher(key), (carry,), placement.on_cpu
-    )
+    kernel = _recording(placement, key, step, carry)
     length = kernel.block_length(_BLOCK_LENGTH)
     blocks = -(-num_steps // length)
     # The first block is the short one. The next overwrites its surplus, so no block
@@ -95,9 +94,7 @@ def sample_path(
     and its last state fills the rest, unless it `goes_on(carry, steps)` after each block.
     """
     carry, window = jax.tree.map(lambda x: x[None], carry), min(len(times), _WINDOW)
-    kernel = Kernel(
-        lambda key, x: (step(key, x[0]),), streams.root_cipher(key), (carry,), placement.on_cpu
-    )
+    kernel = _recording(placement, key, step, carry)
     length = kernel.block_length(_BLOCK_LENGTH)
 
     def block(loop: _Sampling) -> _Sampling:
@@ -126,6 +123,12 @@ def sample_path(
     return last.samples, last.done == len(times)
 
 
+def _recording(placement: Placement, key: PRNGKeyArray, step: Step, carry: PyTree) -> Kernel:
+    """A kernel records its carry's first item, so here the whole carry is the only item."""
+    cipher = streams.root_cipher(key)
+    return Kernel(lambda key, x: (step(key, x[0]),), cipher, (carry,), placement.on_cpu)
+
+
 def _plain_key(key: PRNGKeyArray, step: Array) -> PRNGKeyArray:
     return streams.jax_key(streams.root_cipher(key), (0 * step, step))
 
@@ -147,12 +150,8 @@ def record_pieces(
     path = jax.tree.map(lambda x: lax.broadcast(x[0], [num_steps + 1]), starts)
     if not num_steps:
         return path
-
-    def step(key: PRNGKeyArray, carry: PyTree) -> PyTree:
-        return (checked_step(model, key, carry[0]),)
-
-    kernel = Kernel(step, streams.root_cipher(key), (starts,), placement.on_cpu)
-    rows = kernel.block_length(min(block_rows(count), 1 << length.bit_length() - 1))
+    kernel = _recording(placement, key, functools.partial(checked_step, model), starts)
+    rows = kernel.block_length(min(block_rows(count), power_below(length)))
     blocks, offsets = -(-length // rows), jnp.arange(count, dtype=jnp.int32) * length
 
     def block(index: Array, loop: PyTree) -> PyTree:

@@ -26,13 +26,8 @@ def by_platform(
 ) -> PyTree:
     """Both give results of one form, and `elsewhere` closes over no array."""
     leaves, structure = jax.tree.flatten(arguments)
-    program, form = jax.make_jaxpr(lambda *x: on_cpu(*structure.unflatten(x)), return_shape=True)(
-        *leaves
-    )
-    is_x64 = jnp.result_type(float) == jnp.float64
-
-    def own(*leaves: Any) -> list[Any]:
-        return jaxpr_as_fun(program)(*leaves)
+    program, form = jax.make_jaxpr(lambda *x: on_cpu(*x), return_shape=True)(*arguments)
+    own, is_x64 = jaxpr_as_fun(program), jnp.result_type(float) == jnp.float64
 
     def function(*leaves: Any) -> list[Any]:
         with jax.enable_x64(is_x64), standard_settings():

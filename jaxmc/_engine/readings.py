@@ -99,9 +99,8 @@ def _read(
         seen = Reading(jnp.where(is_read, inner.offset + row, len(quota) * num_rows), values)
         if num_rows == 1:
             seen = inner.seen + jnp.where(is_read, values, 0)
-        return _Inner(
-            seen, carry, inner.steps + counts, inner.left - (ended & counts), inner.offset
-        )
+        steps, left = inner.steps + counts, inner.left - (ended & counts)
+        return _Inner(seen, carry, steps, left, inner.offset)
 
     none = jnp.zeros_like(quota)
     diagnosis = Diagnosis(job, first.carry, None)
@@ -131,9 +130,8 @@ def _read(
         counter = lanes.counter.plus(length)
         waited = jnp.where(inner.left < left, 0, waited + length)
         overdue = ((waited >= cap) | streams.is_spent(counter)) & (inner.left > 0)
-        status = first_failure(
-            diagnosis(inner.carry, None, left > 0), flag(overdue, Status.CYCLE_TOO_LONG)
-        )
+        faults = diagnosis(inner.carry, None, left > 0)
+        status = first_failure(faults, flag(overdue, Status.CYCLE_TOO_LONG))
         lanes, ended = Lanes(counter, inner.carry, table, status), ended + left - inner.left
         return _Loop(lanes, steps.plus(inner.steps), inner.left, ended, waited), taken + length
 

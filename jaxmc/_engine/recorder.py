@@ -51,16 +51,14 @@ class Recorder:
             counter = Count(first.counter.high + skipped.high, first.counter.low + skipped.low)
             first = first._replace(counter=counter)
         self._diagnosis, self._blank = Diagnosis(job, first.carry, None), first.totals.rounded
-        self._kernel = Kernel(
-            step, streams.root_cipher(key), (self._blank, first.carry), placement.on_cpu
-        )
+        example = self._blank, first.carry
+        self._kernel = Kernel(step, streams.root_cipher(key), example, placement.on_cpu)
         self.first = self._diagnosis.checked(first._replace(totals=None), watched)
         self.rows = self._kernel.block_length(longest)
 
     def block(self, lanes: Lanes, watched: Bool[Array, " share"]) -> tuple[Lanes, PyTree]:
         """The lanes a block later, and its gains with axes (rows, lanes, ...)."""
-        (_, carry), gains = self._kernel.record(
-            lanes.counter, (self._blank, lanes.carry), self.rows
-        )
+        inner = self._blank, lanes.carry
+        (_, carry), gains = self._kernel.record(lanes.counter, inner, self.rows)
         status = self._diagnosis(carry, None, watched)
         return Lanes(lanes.counter.plus(self.rows), carry, None, status), gains

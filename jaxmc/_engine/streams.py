@@ -59,9 +59,8 @@ def joined(words: Words) -> UInt64[Array, "..."]:
 @jax.jit
 def jax_key(cipher: Words, counter: Words) -> PRNGKeyArray:
     """An ordinary JAX key, for an operation that needs one."""
-    words = jnp.stack(
-        threefry(threefry(cipher, (np.uint32(EXPORT), np.uint32(0))), counter), axis=-1
-    )
+    own = threefry(cipher, (np.uint32(EXPORT), np.uint32(0)))
+    words = jnp.stack(threefry(own, counter), axis=-1)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

@@ -84,9 +84,8 @@ def _with_lanes(equation: JaxprEqn, budget: float) -> stages.Operation:
         results = _LANES[closed]([[x[name_of(atom)] for atom in call.invars] for x in scopes])
         for values, own in zip(scopes, results, strict=True):
             values.update(zip(call.outvars, own, strict=True))
-        return stages.stack(
-            [[x[name_of(v)] for v in body.outvars] for x in scopes], equation.outvars
-        )
+        rows = [[values[name_of(v)] for v in body.outvars] for values in scopes]
+        return stages.stack(rows, equation.outvars)
 
     return stages.applying(chunks, equation)
 

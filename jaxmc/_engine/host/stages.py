@@ -125,7 +125,7 @@ def applying(rule: Callable[..., Any], equation: JaxprEqn) -> Operation:
     return many if equation.primitive.multiple_results else one
 
 
-def stack(rows: list[Sequence[np.ndarray]], variables: Sequence[Any]) -> list[np.ndarray]:
+def stack(rows: Sequence[Sequence[np.ndarray]], variables: Sequence[Any]) -> list[np.ndarray]:
     if not rows:
         return [np.zeros(v.aval.shape, v.aval.dtype) for v in variables]
     return [np.stack(column) for column in zip(*rows, strict=True)]

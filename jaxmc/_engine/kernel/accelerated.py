@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from ..._core.counts import Count
+from ..devices import power_below
 from .batching import Carry
 from .packing import Packing
 from .rewritten import Rewritten
@@ -91,7 +92,7 @@ class Accelerated(Rewritten):
 
     def _together(self, length: int, has_spares: bool = False) -> int:
         """A power of two that divides the block, and leaves it at least two turns."""
-        return min(self._most_together(has_spares), _power_below(length // 2), length & -length)
+        return min(self._most_together(has_spares), power_below(length // 2), length & -length)
 
     def _most_together(self, has_spares: bool = False) -> int:
         if not self.is_light:
@@ -103,7 +104,7 @@ class Accelerated(Rewritten):
         limits = _STEPS_WITH_READS if reads else _STEPS_BY_OPERATIONS
         allowed = (steps for limit, steps in limits.items() if work <= limit)
         most = max(allowed, default=_USUAL_STEPS)
-        return _power_below(min(most, _OPERATIONS // max(operations, 1)))
+        return power_below(min(most, _OPERATIONS // max(operations, 1)))
 
     def _unless(self, is_spare: Array, old: Carry, new: Carry) -> Carry:
         """A spare step makes the writes that were pending, and changes nothing else."""
@@ -114,10 +115,6 @@ class Accelerated(Rewritten):
         ]
         pending = [x if at % 2 else jnp.where(is_spare, -1, x) for at, x in enumerate(new.pending)]
         return Carry(columns, pending)
-
-
-def _power_below(count: int) -> int:
-    return 1 << max(count.bit_length() - 1, 0)
 
 
 def _stacked(groups: Sequence[list[Array]]) -> Array | None:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..._core.counts import Count
 from ..._core.states import one_like
 from ..derivatives import refuse_derivatives
+from ..devices import power_below
 from ..streams import Words
 from . import cpu, graph, loops, unroll
 from .batching import Batch, Carry
@@ -84,7 +85,7 @@ class Rewritten:
         longest = min(longest, _LAPACK_BLOCK) if self._has_lapack else longest
         each = max(sum(x.size * x.dtype.itemsize for x in self._stages.draws), 1)
         room = max(_DRAW_BYTES_PER_LANE, _DRAW_BYTES_PER_STEP * longest)
-        return min(longest, 2 ** int(math.log2(max(room / each, 1))))
+        return min(longest, power_below(room // each))
 
     def run(self, counter: Count, carry: PyTree, length: int, steps: Int[Array, ""]) -> PyTree:
         draws, first = self._draw(counter, length), self._begin(carry)
