@@ -37,7 +37,7 @@ def absorb(edges: Edges, rates: np.ndarray, start: np.ndarray, is_sink: np.ndarr
         return Absorption(time, final, is_trap)
 
     edges = edges.among(inner)
-    spent, error = time_until_exit(edges, rates, start[inner])  # pyright: ignore[reportArgumentType]
+    spent, error = time_until_exit(edges, rates, start[inner])
     with np.errstate(over="ignore"):
         time[inner] = np.ldexp(spent.values, spent.exponent)
     flows, targets = flows_out(edges, rates, spent)

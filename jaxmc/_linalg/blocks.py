@@ -119,9 +119,8 @@ class Factors(eqx.Module):
         state = _Climb(none, none, xp.zeros((count, count)), xp.asarray(False))
         for segment, times, first in zip(layout.segments, self._times, layout.firsts, strict=True):
             height, width = segment.states.shape
-            state = state._replace(
-                entering=_resize(state.entering, width), leaving=_resize(state.leaving, width)
-            )
+            entering, leaving = _resize(state.entering, width), _resize(state.leaving, width)
+            state = state._replace(entering=entering, leaving=leaving)
             step = functools.partial(climb, times, first)
             state, _ = scan(step, state, (xp.arange(height), segment))
         return state.passage
@@ -172,10 +171,8 @@ def _eliminate(layout: Layout, rates: Array) -> list[Array]:
     below, blocks = _Eliminated(xp.zeros((1, 1)), xp.zeros(1)), []
     for segment in layout.segments:
         width = segment.states.shape[1]
-        below = _Eliminated(
-            _resize(_resize(below.times, width).T, width).T, _resize(below.escape, width)
-        )
-        below, times = scan(eliminate, below, segment)
+        square = _resize(_resize(below.times, width).T, width).T
+        below, times = scan(eliminate, _Eliminated(square, _resize(below.escape, width)), segment)
         blocks.append(times)
     return blocks
 

@@ -51,9 +51,8 @@ def values_at_entries(
         return factors.at_exits(product(circuit.visits, circuit.flow * amounts + means)), values
 
     # The second pass takes what the first leaves. After a single exit, all is alike.
-    units = Scaled(
-        xp.append(circuit.cycle.values, 1), xp.append(circuit.cycle.exponent, xp.int32(0))
-    )
+    cycle = circuit.cycle
+    units = Scaled(xp.append(cycle.values, 1), xp.append(cycle.exponent, xp.int32(0)))
     return scan(until_exit, rates, Scaled(*(x[: min(count, 2)] for x in units)))[1].sum(0)
 
 

@@ -31,8 +31,8 @@ class Edges(NamedTuple):
     def reversed(self) -> "Edges":
         return self._replace(sources=self.targets, targets=self.sources)
 
-    def plus(self, sources: np.ndarray, targets: np.ndarray, event: int) -> "Edges":
-        added = sources, targets, np.full(len(sources), event)
+    def plus(self, sources: np.ndarray, targets: np.ndarray, events: Any) -> "Edges":
+        added = sources, targets, np.full(len(sources), events)
         return Edges(self.size, *map(np.concatenate, zip(self[1:], added, strict=True)))
 
     def among(self, states: np.ndarray) -> "Edges":

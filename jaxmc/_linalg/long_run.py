@@ -78,19 +78,15 @@ def long_run(
     return LongRun(add_at(np.zeros(len(label), law.dtype), recurrent, law), reached, logs, error)
 
 
-def time_until_exit(edges: Edges, rates: Array, entering: np.ndarray) -> tuple[Scaled, float]:
+def time_until_exit(edges: Edges, rates: Any, entering: np.ndarray) -> tuple[Scaled, float]:
     """The time in each state of a chain that is sure to leave, and the error as in `LongRun`."""
     edges = edges._replace(targets=np.minimum(edges.targets, edges.size))
 
     def by_blocks() -> tuple[Layout, Callable[..., Scaled], dict[str, Any]]:
         return Layout(edges, 1, mergeable(edges, rates)), _occupancy, {"entering": entering}
 
-    time, error = _solved(
-        by_blocks,
-        lambda: sparse.occupancy(edges, rates, entering),  # pyright: ignore[reportArgumentType]
-        rates,
-        edges.size,
-    )
+    sparsely = functools.partial(sparse.occupancy, edges, rates, entering)
+    time, error = _solved(by_blocks, sparsely, rates, edges.size)
     if not is_traced(time) and not np.isfinite(time.values).all():
         with contextlib.suppress(TooWide):
             time = _by_restarting(edges, rates, entering)
@@ -103,14 +99,12 @@ def _by_restarting(edges: Edges, rates: Any, entering: np.ndarray) -> Scaled:
     Blocks find a law even where a well takes longer to leave than a float can hold.
     """
     size, firsts = edges.size, np.flatnonzero(entering)
-    again = np.full(len(firsts), size), firsts, len(rates) + np.arange(len(firsts))
-    closed = Edges(size + 1, *map(np.concatenate, zip(edges[1:], again, strict=True)))
+    events = len(rates) + np.arange(len(firsts))
+    closed = edges._replace(size=size + 1).plus(np.full(len(firsts), size), firsts, events)
     rates, groups = np.append(rates, entering[firsts]), np.zeros(size + 1, int)
-    layout, returns = arrange(closed, 0, [np.arange(size + 1)], mergeable(closed, rates), None)
-    values, exponent = solve_on(
-        layout, arranged_law, rates, returns=returns, groups=groups, count=1
-    )
-    return Scaled(values[:size] / values[size], exponent[:size] - exponent[size])
+    layout, returns = arrange(closed, 0, [np.arange(size + 1)], mergeable(closed, rates))
+    law = solve_on(layout, arranged_law, rates, returns=returns, groups=groups, count=1)
+    return Scaled(law.values[:size] / law.values[size], law.exponent[:size] - law.exponent[size])
 
 
 def flows_out(edges: Edges, rates: Any, time: Scaled) -> tuple[Array, np.ndarray]:
@@ -125,10 +119,10 @@ def _within_classes(
 ) -> tuple[Scaled, float]:
     """The stationary law of each class, given that all states lie in one."""
     if len(classes) == edges.size:
-        return Scaled(np.ones(edges.size), np.zeros(edges.size, int)), 0  # pyright: ignore[reportArgumentType]
+        return Scaled.of(np.ones(edges.size)), 0
     if edges.size <= (merged := mergeable(edges, rates)):
         time = _time_in_cycles(edges, rates, classes)
-        return Scaled(time / np.bincount(groups, time)[groups], np.zeros(edges.size, int)), 0  # pyright: ignore[reportArgumentType]
+        return Scaled.of(time / np.bincount(groups, time)[groups]), 0
 
     def by_blocks() -> tuple[Layout, Callable[..., Scaled], dict[str, Any]]:
         logs = None
@@ -172,7 +166,7 @@ def _solved(
     elif size > PANEL * _FEW_PANELS or blocks() is None or _panels(blocks()[0]) > _FEW_PANELS:
         try:
             time, error = sparsely()
-            return Scaled(time, np.zeros(len(time), int)), error  # pyright: ignore[reportArgumentType]
+            return Scaled.of(time), error
         except SimulationError:
             if blocks() is None:
                 raise
@@ -234,9 +228,8 @@ def dense_law(rates: Float[Array, "n n"], start: Float[Array, " n"]) -> Float[Ar
 
     # Each class's likeliest state: the slopes of times between visits to a rare one would cancel.
     fixed, is_home = jax.lax.stop_gradient(rates), homes(1)
-    is_home = homes(
-        is_home + product(product(is_home * 1.0, fixed), occupancy_until(fixed, is_home))
-    )
+    away = product(product(is_home * 1.0, fixed), occupancy_until(fixed, is_home))
+    is_home = homes(is_home + away)
     times = occupancy_until(rates, is_home)
     absorbed = start + product(product(start, times), rates)
     cycles = jnp.eye(size) + product(rates, times)

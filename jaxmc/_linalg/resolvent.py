@@ -14,6 +14,7 @@ import numpy as np
 from .._core.status import SimulationError, Status
 from .._engine import deadline
 from .edges import Edges, widest_level
+from .sparse import factorised
 from .uniformisation import Course
 
 # Of a law, in one span of time.
@@ -75,12 +76,10 @@ def _resolvent(edges: Edges, rates: np.ndarray) -> Callable[[np.ndarray], np.nda
     corrections, to a residual in which each flow leaves one state and enters another exactly.
     """
     from scipy import sparse
-    from scipy.sparse import linalg
 
     moves, (size, sources, targets, events) = edges.matrix(rates), edges
     matrix = (sparse.diags_array(1 + moves.sum(1)) - moves).T.tocsc()
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
-    factors = deadline.waited_for(lambda: linalg.splu(matrix, **options))
+    factors = factorised(matrix, permc_spec="MMD_AT_PLUS_A")
 
     def net(flows: np.ndarray) -> np.ndarray:
         return np.bincount(targets, flows, size) - np.bincount(sources, flows, size)

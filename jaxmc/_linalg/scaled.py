@@ -16,6 +16,11 @@ class Scaled(NamedTuple):
     values: Float[Array, "..."]
     exponent: Int[Array, "..."]
 
+    @staticmethod
+    def of(values: Any) -> "Scaled":
+        """A known vector as it stands, with one exponent each."""
+        return Scaled(values, np.zeros(len(values), int))  # pyright: ignore[reportArgumentType]
+
     def at_scale(self, exponent: Any) -> Float[Array, "..."]:
         """The array divided by `2**exponent`."""
         factor = _power_of_two(self.exponent - exponent, self.values.dtype)

@@ -25,6 +25,13 @@ _RARE = 1e-4
 _TOLERANCE = 1e-7
 
 
+def factorised(matrix: Any, **options: Any) -> Any:
+    """The LU factors of a matrix whose diagonal dominates, so that it needs no pivoting."""
+    from scipy.sparse import linalg
+
+    return deadline.waited_for(lambda: linalg.splu(matrix, diag_pivot_thresh=0, **options))
+
+
 def _jumps(edges: Edges, rates: np.ndarray, is_rough: bool = False) -> tuple[np.ndarray, Any]:
     """Each state's rate of leaving it, and the matrix of the jumps that stay inside."""
     edges = edges.where(edges.sources != edges.targets)
@@ -58,14 +65,10 @@ class _System:
 
     def _factorise(self, **options: Any) -> None:
         from scipy import sparse
-        from scipy.sparse import linalg
 
         jumps = self.jumps[self._order][:, self._order]
         matrix = (sparse.eye_array(len(self.leaving)) - jumps).tocsr().T
-        # The diagonal dominates, so it needs no pivoting.
-        self.factors = deadline.waited_for(
-            lambda: linalg.splu(matrix, diag_pivot_thresh=0, **options)
-        )
+        self.factors = factorised(matrix, **options)
 
     def solve(self, given: np.ndarray, left: bool, rtol: float = 1e-13) -> np.ndarray:
         from scipy.sparse import linalg
