@@ -26,7 +26,7 @@ def by_platform(
 ) -> PyTree:
     """Both give results of one form, and `elsewhere` closes over no array."""
     leaves, structure = jax.tree.flatten(arguments)
-    program, form = jax.make_jaxpr(lambda *x: on_cpu(*x), return_shape=True)(*arguments)
+    program, form = jax.make_jaxpr(on_cpu, return_shape=True)(*arguments)
     own, is_x64 = jaxpr_as_fun(program), jnp.result_type(float) == jnp.float64
 
     def function(*leaves: Any) -> list[Any]:

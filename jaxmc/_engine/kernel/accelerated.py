@@ -35,8 +35,8 @@ class Accelerated(Rewritten):
         idles: bool = False,
     ) -> PyTree:
         if self._body.effects:
-            steps = jnp.int32(length if steps is None else steps)
-            return super().run(counter, carry, length, steps)
+            taken = jnp.int32(length if steps is None else steps)
+            return super().run(counter, carry, length, taken)
         step = self._stepper(self._draw(counter, length))
         together = self._together(length, has_spares=idles or steps is not None)
 

@@ -92,8 +92,8 @@ class Kernel:
         """
         if steps is None and isinstance(self._steps, Accelerated):
             return self._steps.run(counter, carry, length, None, idles)
-        steps = jnp.int32(length if steps is None else steps)
-        return self._steps.run(counter, carry, length, steps)
+        taken = jnp.int32(length if steps is None else steps)
+        return self._steps.run(counter, carry, length, taken)
 
     def record(self, counter: Count, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
         """Take `length` steps. Also return each `carry[0]`, with axes (length, lanes, ...)."""
