@@ -1,6 +1,6 @@
 """Exact draws from the stationary law, by coupling from the past (Propp and Wilson, 1996)."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from ..._engine.compile import call_compiled
 from ..._engine.devices import Placement, size_of
 from ..._engine.jobs import Job, Tally, repeat
 from ...stats._ratio import ratio_estimate
-from ..shared.averaging import Averaging, diagnose_path, one_start
+from ..shared.averaging import Averaging, diagnose_path, one_start, repeated
 from ..shared.failures import checked
 from ..shared.rewards import always
 from .pairs import CROSSED, Pair, Pairs
@@ -65,23 +65,18 @@ def perfect_sample(
             to leave it out would bias the rest.
         devices: A list of devices, or a mesh, to share the draws.
     """
-    key, job, cap = check_key(key), _Coupling.of(model, "perfect_sample"), _cap(max_steps)
+    key, job = check_key(key), _Coupling.of(model, "perfect_sample", max_steps)
     if chain.defines(model, "holding_time"):
         raise TypeError(
             "perfect_sample would draw from the jump chain of a model with holding times, and "
             "not from its law in time. Wrap a CTMC in jaxmc.models.Uniformized."
         )
     count = check_count("num_samples", num_samples, maximum=INT32_ROOM)
+    placement = Placement(devices).for_lanes(count // 4)
     samples, state = call_compiled(
-        Placement.run_once,
-        Placement(devices).for_lanes(count // 4),
-        _perfect_sample,
-        key=key,
-        job=job,
-        count=count,
-        cap=cap,
+        Placement.run_once, placement, _perfect_sample, key=key, job=job, count=count
     )
-    return checked(samples, model, state, _messages(cap))
+    return checked(samples, model, state, _messages(job.cap))
 
 
 def coupling_time(
@@ -96,21 +91,11 @@ def coupling_time(
 
     The arguments are `perfect_sample`'s. The diagnostic `times` holds every sample.
     """
-    key, job, cap = check_key(key), _Coupling.of(model, "coupling_time"), _cap(max_steps)
+    key, job = check_key(key), _Coupling.of(model, "coupling_time", max_steps)
     count = check_count("num_samples", num_samples, 2, INT32_ROOM)
-    estimate, state = call_compiled(
-        _coupling_time,
-        Placement(devices).for_lanes(count // 32),
-        key=key,
-        job=job,
-        count=count,
-        cap=cap,
-    )
-    return checked(estimate, model, state, _messages(cap))
-
-
-def _cap(max_steps: int) -> np.int32:
-    return np.int32(check_count("max_steps", max_steps, maximum=2**30))
+    placement = Placement(devices).for_lanes(count // 32)
+    estimate, state = call_compiled(_coupling_time, placement, key=key, job=job, count=count)
+    return checked(estimate, model, state, _messages(job.cap))
 
 
 def _messages(cap: np.int32) -> dict[Status, str]:
@@ -127,11 +112,13 @@ class _Coupling(Job):
 
     model: Chain
     bounds: tuple[State, State]
+    cap: Int[Any, ""]  # On the steps.
 
     @staticmethod
-    def of(model: Chain, method: str) -> "_Coupling":
+    def of(model: Chain, method: str, max_steps: Any) -> "_Coupling":
         chain.check_model(model)
-        return _Coupling(model, checked_bounds(model, method))
+        bounds, cap = checked_bounds(model, method), check_count("max_steps", max_steps, 1, 2**30)
+        return _Coupling(model, bounds, np.int32(cap))
 
     def start(self, lane: Int[Array, ""]) -> PyTree:
         return self.bounds
@@ -146,9 +133,9 @@ class _Coupling(Job):
 
 
 def _coupling_time(
-    placement: Placement, *, key: PRNGKeyArray, job: _Coupling, count: int, cap: Array
+    placement: Placement, *, key: PRNGKeyArray, job: _Coupling, count: int
 ) -> tuple[Estimate, State]:
-    tally = run_paths(placement, key, job, count, jnp.int32(count), cap)
+    tally = run_paths(placement, key, job, count, jnp.int32(count), job.cap)
     times = tally.steps.to_float()
     estimate = ratio_estimate(times, jnp.ones(count), tally.steps.total(), method="delta")
     status, (state, _) = tally.failure()
@@ -167,7 +154,7 @@ class _Search(NamedTuple):
 
 
 def _perfect_sample(
-    placement: Placement, *, key: PRNGKeyArray, job: _Coupling, count: int, cap: Array
+    placement: Placement, *, key: PRNGKeyArray, job: _Coupling, count: int
 ) -> tuple[Samples, State]:
     width, bottom = min(count, placement.width_for(count, 4 * size_of(job.bounds))), job.bounds[0]
     # Its runs are too short for threads to pay.
@@ -177,12 +164,12 @@ def _perfect_sample(
         """Once the bounds meet, looking further back changes nothing, so lanes can wait."""
 
         def look_back(search: _Search) -> _Search:
-            stretches = jnp.minimum(2 * search.stretches, -(-cap // _STRETCH))
+            stretches = jnp.minimum(2 * search.stretches, -(-job.cap // _STRETCH))
             tally = placement.spread(
                 _from_the_past, width, key=key, job=job, first=first, steps=stretches * _STRETCH
             )
             apart = tally.carry.is_apart() & (first + jnp.arange(width) < count)
-            late = flag(apart & (stretches * _STRETCH >= cap), Status.CYCLE_TOO_LONG)
+            late = flag(apart & (stretches * _STRETCH >= job.cap), Status.CYCLE_TOO_LONG)
             status, pair = tally._replace(status=first_failure(tally.status, late)).failure()
             is_open = jnp.any(apart) & (status == Status.OK)
             return _Search(stretches, is_open, tally.carry.first, status, pair.first)
@@ -193,7 +180,7 @@ def _perfect_sample(
         return search, search.drawn
 
     status = flag(~in_order(job.model, *job.bounds), Status.BOUNDS_CROSSED)
-    start = _Search(jnp.int32(1), jnp.asarray(True), _stacked(bottom, width), status, bottom)
+    start = _Search(jnp.int32(1), jnp.asarray(True), repeated(bottom, width), status, bottom)
     last, drawn = lax.scan(draw_group, start, jnp.arange(0, count, width, jnp.int32))
     drawn = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], drawn)
     return Samples(drawn, last.status), last.state
@@ -209,7 +196,7 @@ def _from_the_past(
     placement: Placement, numbers: Array, *, key: Array, job: _Coupling, first: Array, steps: Array
 ) -> Tally:
     """Run the bounds of the draws from `first` on through the last `steps` before time 0."""
-    bottom, top = _stacked(job.bounds, len(numbers))
+    bottom, top = repeated(job.bounds, len(numbers))
     pair = Pair.of(bottom, top, 0 * numbers)
     walk = Averaging(job.model, one_start(job.bounds[0]), always, None)
     runner = Pairs(placement, key, walk, pair, ordered=True)
@@ -227,7 +214,3 @@ def _from_the_past(
 
     now = repeat(placement, block, progress, _Past(steps, pair, 0 * numbers), length)
     return Tally(None, Count(draws, draws), now.pair, now.status)
-
-
-def _stacked(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda x: lax.broadcast(x, [count]), tree)
