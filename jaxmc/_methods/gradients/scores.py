@@ -1,6 +1,6 @@
 """Jobs that add up the derivatives of their rewards, beside the rewards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from ..._linalg.arrays import product
 from ..shared.averaging import Averaging, Gains
 from ..shared.rewards import unflatten
 from .exposure import expose
-from .smoothness import is_float, jumps, varies
+from .smoothness import has_floats, is_float, jumps, varies
 
 DERIVATIVES = ("likelihood", "path")
 _NEXT_STATES, _WEIGHTS = 0, 1
@@ -51,14 +51,14 @@ def _model_leaves(model: Chain, varied: Varied) -> list[int]:
 
 def _moves_table(model: Chain, varied: Varied, state: State, column: int) -> bool:
     """Whether the varied leaves move this column of what `transitions` returns."""
-    if not (isinstance(model, EventChain) and any(map(is_float, jax.tree.leaves(state)))):
+    if not (isinstance(model, EventChain) and has_floats(state)):
         return False
+    return moves(lambda x: chain.event_table(x, state)[column], model, _model_leaves(model, varied))
 
-    def entries(model: EventChain) -> PyTree:
-        return chain.event_table(model, state)[column]
 
-    indices = _model_leaves(model, varied)
-    return any(varies(Varied.partial(entries, model, i), Varied.flat(model, i)) for i in indices)
+def moves(function: Callable[[Any], PyTree], owner: Any, leaves: Iterable[int]) -> bool:
+    """Whether `function(owner)` changes smoothly with any of these leaves of the owner."""
+    return any(varies(Varied.partial(function, owner, i), Varied.flat(owner, i)) for i in leaves)
 
 
 def _rewards(walk: Averaging, state: State) -> PyTree:
@@ -66,14 +66,15 @@ def _rewards(walk: Averaging, state: State) -> PyTree:
     return [f(state, state, jnp.ones(())) for f in functions if f is not None]
 
 
-def _check_rewards(walk: Averaging, varied: Varied, state: State) -> None:
+def check_smooth(reward: Callable[..., PyTree], owner: Any, varied: Varied, state: State) -> None:
+    """For `reward(owner, state)`, in the owner's varied leaves."""
     for index in varied.leaves:
-        check_smooth(Varied.partial(_rewards, walk, index), Varied.flat(walk, index), state)
+        _refuse_jumps(Varied.partial(reward, owner, index), Varied.flat(owner, index), state)
 
 
-def check_smooth(function: Callable[..., PyTree], moving: PyTree, state: State) -> None:
+def _refuse_jumps(function: Callable[..., PyTree], moving: PyTree, state: State) -> None:
     """`function(moving, state)` is the reward. With whole-numbered states, jumps do no harm."""
-    if any(map(is_float, jax.tree.leaves(state))) and jumps(function, moving, state):
+    if has_floats(state) and jumps(function, moving, state):
         raise TypeError(
             "The reward cannot be differentiated: it may jump, as an indicator does, at a point "
             "that moves with the parameters. Write a kink with jnp.maximum or jnp.abs; or keep "
@@ -112,7 +113,7 @@ class LikelihoodRatio(_Sloped):
     def __check_init__(self) -> None:
         state = self.walk.start(jnp.int32(0))
         check_likelihood(self.walk, self.varied, state)
-        _check_rewards(self.walk, self.varied, state)
+        check_smooth(_rewards, self.walk, self.varied, state)
 
     def start(self, lane: Int[Array, ""]) -> WithScores:
         return WithScores(self.walk.start(lane), self.varied.zeros(self.walk))
@@ -161,8 +162,8 @@ class PathDerivative(_Sloped):
                 'derivative="path" misses parameters that set the chances of events. Use '
                 'derivative="likelihood".'
             )
-        check_smooth(lambda x, _: _rewards(self.walk, x), state, state)
-        _check_rewards(self.walk, self.varied, state)
+        _refuse_jumps(lambda x, _: _rewards(self.walk, x), state, state)
+        check_smooth(_rewards, self.walk, self.varied, state)
 
     def start(self, lane: Int[Array, ""]) -> WithScores:
         state = self.walk.start(lane)

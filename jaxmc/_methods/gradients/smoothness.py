@@ -58,5 +58,9 @@ def _result(name: str, given: list[int], gives_float: bool) -> int:
     return _SMOOTH * smooth | _JUMP * (jump or switch or (smooth and name in _STEPS))
 
 
+def has_floats(tree: PyTree) -> bool:
+    return any(map(is_float, jax.tree.leaves(tree)))
+
+
 def is_float(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)

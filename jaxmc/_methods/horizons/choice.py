@@ -19,7 +19,7 @@ from ..._core.types import Devices
 from ..._engine.deadline import OutOfTime
 from ..._engine.devices import Placement
 from ..._linalg.arrays import without_derivatives
-from ..gradients.smoothness import is_float
+from ..gradients.smoothness import has_floats
 from ..steady_state.case import Unsuitable, explained
 from ..stopping.driver import OVERTIME, no_estimate
 from ..stopping.goal import Goal
@@ -98,7 +98,7 @@ def _transformed(name: str, question: Question, goal: Goal, method: str) -> Esti
     """Under `grad` the numbers are known, so the host can still solve."""
     known = without_derivatives(question)
     is_moving = is_traced(question.stops) and not is_traced(known.stops)
-    if is_moving and any(map(is_float, jax.tree.leaves(known.starts.states))):
+    if is_moving and has_floats(known.starts.states):
         raise TypeError(MOVING_TARGET)
     why = "a run grows on the host" if method == "simulation" else why_unlistable(known)
     if not why and is_traced(known):

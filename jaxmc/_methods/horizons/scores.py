@@ -1,7 +1,7 @@
 """Derivatives of simulated answers: each reading is weighted by the score of its path so far."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from ..._core import chain, states
 from ..._core.types import State
 from ..._engine.derivatives import Varied
 from ..._engine.jobs import Job
-from ..gradients.scores import check_likelihood, check_smooth
-from ..gradients.smoothness import is_float, varies
+from ..gradients.scores import check_likelihood, check_smooth, moves
+from ..gradients.smoothness import has_floats
 from .paths import Move, Paths, Walker
 from .question import Question
 
@@ -118,25 +118,19 @@ def _log_likelihood(question: Question, state: State, move: Move) -> Float[Array
 
 def check_differentiable(question: Question, varied: Varied, state: State) -> None:
     """Refuse the ways in which a parameter can move an answer by jumps along a path."""
-
-    def moves(function: Callable[[Question], Any], index: int) -> bool:
-        return varies(Varied.partial(function, question, index), Varied.flat(question, index))
-
-    one, has_floats = jnp.ones(()), any(map(is_float, jax.tree.leaves(state)))
+    one, is_real = jnp.ones(()), has_floats(state)
     # Before the reward, which for a hitting probability is the target itself.
-    if has_floats and any(moves(lambda x: x.stops, index) for index in varied.leaves):
+    if is_real and moves(lambda x: x.stops, question, varied.leaves):
         raise TypeError(MOVING_TARGET)
     has_fixed_stays = question.times is not None and not question.model._has_exponential_stays
-    for index in varied.leaves:
-        if has_fixed_stays and moves(lambda x: x.model.holding_time(state), index):
-            raise TypeError(
-                "There is no derivative in a holding time that is not random: the state at a "
-                "given time changes by jumps. Hold it fixed with jax.lax.stop_gradient."
-            )
-        if has_floats and moves(lambda x: x.starts.states, index):
-            raise TypeError(
-                "The likelihood ratio gives no derivative in a real-valued start. Hold it fixed "
-                "with jax.lax.stop_gradient."
-            )
-        reward = Varied.partial(lambda x, y: x.amounts(y, y, one, one), question, index)
-        check_smooth(reward, Varied.flat(question, index), state)
+    if has_fixed_stays and moves(lambda x: x.model.holding_time(state), question, varied.leaves):
+        raise TypeError(
+            "There is no derivative in a holding time that is not random: the state at a "
+            "given time changes by jumps. Hold it fixed with jax.lax.stop_gradient."
+        )
+    if is_real and moves(lambda x: x.starts.states, question, varied.leaves):
+        raise TypeError(
+            "The likelihood ratio gives no derivative in a real-valued start. Hold it fixed "
+            "with jax.lax.stop_gradient."
+        )
+    check_smooth(lambda x, y: x.amounts(y, y, one, one), question, varied, state)

@@ -28,19 +28,15 @@ class ScoredQuestion(eqx.Module):
     random_restart: bool
 
     def __check_init__(self) -> None:
-        model = self.plain.model
+        plain, model = self.plain, self.plain.model
         state = chain.start_state(model, None)
-        check_likelihood(self.plain, self.varied, state)
+        check_likelihood(plain, self.varied, state)
         if chain.defines(model, "holding_time") and not isinstance(model, CTMC):
             raise TypeError(
                 "A prediction over fixed holding times cannot be differentiated: it jumps as they "
                 "change. Write the model as a CTMC, or count the horizon in steps."
             )
-        for index in self.varied.leaves:
-            seen = Varied.partial(
-                lambda q, x: (q.targets(x), q.matches(x) * 1.0), self.plain, index
-            )
-            check_smooth(seen, Varied.flat(self.plain, index), state)
+        check_smooth(lambda q, x: (q.targets(x), q.matches(x) * 1.0), plain, self.varied, state)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("model", "observed", "horizons", "num_paths", "reach", "is_pilot"):
