@@ -136,7 +136,7 @@ def _batch_means(
 ) -> tuple[Estimate, State, PyTree]:
     if features is not None:
         controls = fit_controls(placement, key=key, walk=walk, features=features, gap=gap)
-        walk = walk.with_controls(controls)
+        walk = walk.replace(controls=controls)
     chains = walk.num_starts
     tally = run_steps(placement, key, walk, chains, jnp.concatenate([discarded, kept.ravel()]))
     totals = jax.tree.map(lambda x: x[:, len(discarded) :], tally.totals)

@@ -150,7 +150,7 @@ def prepare(
         cycles, num_lanes, placement, lambda at: at.lanes_for(cycles, walk.held)
     )
     if is_drawn := model._start_law(start) is not None:
-        walk = walk.with_starts(chain_starts(key, model, start, len(quotas)))
+        walk = walk.replace(starts=chain_starts(key, model, start, len(quotas)))
     # A path's derivative starts at 0, which is right only once a cycle has ended.
     delayed = delayed or is_drawn or derivative == "path"
     too_long = (
@@ -197,7 +197,7 @@ def _regenerative(
     lanes_key, bootstrap_key = jax.random.split(key)
     if features is not None:
         controls = fit_controls(placement, key=key, walk=walk, features=features, gap=gap)
-        walk = walk.with_controls(controls)
+        walk = walk.replace(controls=controls)
     restart = starts_at_random(walk.ends_cycle)
     tally, _, _ = differentiable(run, walk, derivative, restart, lanes_key, quotas, cap)
     steps = tally.steps.total()

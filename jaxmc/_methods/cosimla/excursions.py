@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +107,7 @@ def simulate_excursions(
     codes = lookup.renumbered(2 * jnp.arange(len(regenerates), dtype=jnp.int32) + regenerates)
     others = jax.random.fold_in(key, number), codes, counts.sum(), max_steps
     tally, likelihoods, (times_outside, first_entries) = differentiable(
-        run, eqx.tree_at(lambda x: x.starts, walk, starts), "likelihood", False, *others
+        run, walk.replace(starts=starts), "likelihood", False, *others
     )
     paths = Excursions(
         origins=origins,

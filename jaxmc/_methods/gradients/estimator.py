@@ -150,7 +150,7 @@ def _gradient(
         )
 
     def estimate_at(parameters: PyTree) -> tuple[tuple[Array, Array], PyTree]:
-        moved = walk.with_model(eqx.combine(parameters, rest))
+        moved = walk.replace(model=eqx.combine(parameters, rest))
         mean, influences, state = method_core(
             placement, walk=moved, with_influences=not by_cycles, **arguments
         )

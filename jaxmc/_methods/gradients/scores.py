@@ -201,13 +201,13 @@ def differentiable(
     `run` returns the job's tally and anything else. Each lane also gets a likelihood: it
     is 1, and its derivative is the score of the lane's last cycle.
     """
-    walk = walk.with_model(expose(walk.model, walk.start(jnp.int32(0))))
+    walk = walk.replace(model=expose(walk.model, walk.start(jnp.int32(0))))
 
     moving = walk.controls
     if moving is not None:
         # Their weights are many and enter linearly, so they are cheaper to follow apart.
         arrays, rest = eqx.partition(moving, eqx.is_array)
-        walk = walk.with_controls(eqx.combine(jax.lax.stop_gradient(arrays), rest))
+        walk = walk.replace(controls=eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
     def plain(walk: Averaging, *others: Any) -> tuple[PyTree, PyTree]:
         tally, extras = run(walk, *others)

@@ -147,7 +147,7 @@ def quantile(
             _quantile,
             placement,
             key=key,
-            job=job.with_starts(starts),
+            job=job.replace(starts=starts),
             warmup=chains.warmup if chains.warmup.any() else None,
             blocks=Blocks(Count.of(steps), chains.batches),
             steps=Count.of(steps * count),
@@ -271,7 +271,7 @@ def _quantile(
     skipped, failure = Count.of(0), None
     if warmup is not None:
         starts, skipped, failure = warm_up(placement, key, job.model, job.starts, warmup)
-        job = job.with_starts(starts)
+        job = job.replace(starts=starts)
     first, flat = job.start(jnp.int32(0)), refuse_derivatives(levels).ravel()
     centres = jnp.nan_to_num(flatten(job.output(first, first, jnp.ones(()))), posinf=0, neginf=0)
     replay = Replay(placement, key, job, skipped, blocks, rows=rows, pooled=pooled)

@@ -1,5 +1,6 @@
 """The job behind every long-run average: walk the chain and add up the rewards."""
 
+import copy
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -45,8 +46,11 @@ class Walk(Job):
     def start(self, lane: Int[Array, ""]) -> State:
         return lane_start(self.starts, lane)
 
-    def with_starts(self, starts: State) -> Self:
-        return eqx.tree_at(lambda walk: walk.starts, self, starts)
+    def replace(self, **fields: Any) -> Self:
+        """`dataclasses.replace` would trace the rewards again."""
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
 
 
 @final
@@ -79,16 +83,10 @@ class Averaging(Walk):
     def state(self, carry: State) -> State:
         return carry
 
-    def with_model(self, model: Chain) -> "Averaging":
-        return eqx.tree_at(lambda walk: walk.model, self, model)
-
     @property
     def held(self) -> int:
         """The bytes of a lane's state and totals."""
         return size_of(self.starts) // self.num_starts + 4 * size_of(self.reward.results)
-
-    def with_controls(self, controls: Any) -> "Averaging":
-        return eqx.tree_at(lambda walk: walk.controls, self, controls, is_leaf=lambda x: x is None)
 
     def advance(self, key: PRNGKeyArray, carry: State) -> tuple[State, Gains, Bool[Array, ""]]:
         following = chain.checked_step(self.model, key, carry)

@@ -121,7 +121,7 @@ class Case:
 
         self.suspects.append(state)
         starts = jax.tree.map(placed, self.walk.starts, state)
-        self.walk = self.walk.with_starts(starts)
+        self.walk = self.walk.replace(starts=starts)
 
     def estimate(self, sums: Sums, steps: float) -> Estimate:
         figures = {}

@@ -47,11 +47,11 @@ def drive_with_controls(
     """The estimate, and what to add to its reason. `starts_of` gives where the run has got to."""
 
     def controlled(features: Features, steps: float, judge: Foresee | None) -> tuple[Estimate, str]:
-        key, started = case.new_key(), walk.with_starts(starts_of())
+        key, started = case.new_key(), walk.replace(starts=starts_of())
         arguments = {"key": key, "walk": started, "features": features, "gap": pilot_gap(steps)}
         case.controls = call_compiled(fit_controls, case.placement.for_lanes(1), **arguments)
         try:
-            rounds = rounds_of(started.with_controls(case.controls))
+            rounds = rounds_of(started.replace(controls=case.controls))
             rounds.foresee = judge
             estimate = case.drive(rounds, objection)
         finally:

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
@@ -62,7 +61,7 @@ def by_cycles(case: Case) -> tuple[Estimate, str]:
         if is_free:
             # Later rounds need not come all the way from the start again.
             near = chain_starts(case.key, model, case.pilot.last_state, case.num_lanes)
-            walk = walk.with_starts(near)
+            walk = walk.replace(starts=near)
     if is_free:
         where = f"it regenerates at state {states.describe(regeneration)}"
     first = min(_FIRST_STEPS, case.goal.max_steps or _FIRST_STEPS) / steps
@@ -129,7 +128,7 @@ def _regenerating(case: Case, regeneration: Any) -> Averaging:
         ends_cycle = find_cycles(case.model, case.start, regeneration)[1]
     except NoRegeneration:
         raise Unsuitable("it has no known regeneration") from None
-    return eqx.tree_at(lambda x: x.ends_cycle, case.walk, ends_cycle, is_leaf=lambda x: x is None)
+    return case.walk.replace(ends_cycle=ends_cycle)
 
 
 def _run(case: Case, walk: Averaging, cap: int, key: PRNGKeyArray, quotas: np.ndarray) -> Round:

@@ -73,7 +73,7 @@ class LongChains(Rounds):
     def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
         if self._is_too_wide:
             self._marks = [(step, _first_chains(sums)) for step, sums in self._marks]
-            self.walk = self.walk.with_starts(at_once(_first_chains, self.walk.starts))
+            self.walk = self.walk.replace(starts=at_once(_first_chains, self.walk.starts))
         count = self.walk.num_starts
         if self._marks and not self.is_settled:
             steps = min(steps, self._marks[-1][0] * count)
@@ -91,7 +91,7 @@ class LongChains(Rounds):
         raise_unless_ok(*failure, self.walk.model)
         if not self._marks or self._clock is not None:
             self._clock = self._awaited_clock(ends, length * _SEGMENTS)
-        self.walk = self.walk.with_starts(ends)
+        self.walk = self.walk.replace(starts=ends)
         self._mark(sums.folded(count), length * forks)
         total = self._marks[-1][0]
         self.work += length * forks * _SEGMENTS * count
