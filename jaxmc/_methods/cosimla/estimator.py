@@ -37,9 +37,8 @@ from ..stopping.goal import flat
 from .algebra import GROUPS, solve
 from .excursions import Failure, allocate, no_excursions, simulate_excursions
 from .truncation import (
+    FAULTS,
     MAX_STATES,
-    NO_TIME,
-    STALE,
     Truncation,
     check_fit,
     evaluate,
@@ -183,12 +182,10 @@ def prepare(
         "capacity": capacity,
         "cap": np.int32(cap),
     }
-    messages = {
+    messages = FAULTS | {
         Status.CYCLE_TOO_LONG: f"An excursion had not returned after {cap:,} steps, and was at "
         "state {state}. Either the chain is unstable, or it seldom reaches the regeneration "
         "set. Check the load, widen regeneration, or raise max_cycle_steps.",
-        Status.INVALID_TRUNCATION: STALE,
-        Status.INVALID_HOLDING_TIME: NO_TIME,
         Status.NOT_FINITE: "The estimate is not finite. Either the reward is NaN or infinite in "
         "some state, or a rate has become 0 since jaxmc.truncate and traps the chain, or the "
         "rates span more than a float can hold (try float64).",

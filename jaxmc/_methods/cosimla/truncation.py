@@ -29,14 +29,13 @@ from ..._linalg.long_run import mergeable
 from ..shared.rewards import trace_predicate
 
 MAX_STATES = 500_000
-STALE = (
-    "At state {state} the model has a transition that it lacked when it was truncated. Call "
-    "jaxmc.truncate again, with no rate at 0 that may grow."
-)
-NO_TIME = (
-    "The holding time at state {state} is 0, negative or not finite. A solver needs it above 0; "
-    "regenerative allows 0."
-)
+# For the statuses that `evaluate` gives.
+FAULTS = {
+    Status.INVALID_TRUNCATION: "At state {state} the model has a transition that it lacked when it "
+    "was truncated. Call jaxmc.truncate again, with no rate at 0 that may grow.",
+    Status.INVALID_HOLDING_TIME: "The holding time at state {state} is 0, negative or not finite. "
+    "A solver needs it above 0; regenerative allows 0.",
+}
 _MAX_ROUNDS = 60
 
 

@@ -28,15 +28,7 @@ from ..._linalg.explore import Explorer, Graph, event_rates
 from ..._linalg.listable import check_listable, known_start, outside_jit
 from ..._linalg.long_run import LongRun, arranged_law, dense_law, long_run, solve_on
 from ...stats._ratio import align
-from ..cosimla.truncation import (
-    MAX_STATES,
-    NO_TIME,
-    STALE,
-    Truncation,
-    check_fit,
-    evaluate,
-    precise_rates,
-)
+from ..cosimla.truncation import FAULTS, MAX_STATES, Truncation, check_fit, evaluate, precise_rates
 from ..evidence.evidence import Evidence
 from ..shared.failures import raise_unless_ok
 from ..shared.rewards import as_fraction, map_reward, weighted_sum
@@ -232,8 +224,7 @@ def _on_truncation(model: EventChain, truncation: Truncation, start: Any) -> Dis
         _evaluate, Placement(None).for_lanes(1), truncation, model, precise_rates(truncation, model)
     )
     if not is_traced(status):
-        messages = {Status.INVALID_TRUNCATION: STALE, Status.INVALID_HOLDING_TIME: NO_TIME}
-        raise_unless_ok(status, state, model, messages)
+        raise_unless_ok(status, state, model, FAULTS)
     is_inside = start is None or eagerly(lambda: _starts_inside(model, truncation, start))
     if not is_traced(is_inside) and not is_inside:
         raise ValueError(
