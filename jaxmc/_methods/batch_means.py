@@ -105,7 +105,7 @@ def batch_means(
         kept=kept,
         steps=Count.of(chains * steps),
         judge_drift=np.bool_(steps >= _STEPS_TO_JUDGE_DRIFT),
-        transform=trace_transform(transform, walk.reward),
+        transform=trace_transform(transform, walk.reward.results),
         features=read_controls(controls, walk),
         gap=pilot_gap(chains * steps),
     )

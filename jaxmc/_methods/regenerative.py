@@ -166,7 +166,7 @@ def prepare(
         "quotas": quotas,
         "cap": np.int32(cap),
         "delayed": delayed,
-        "transform": trace_transform(transform, walk.reward),
+        "transform": trace_transform(transform, walk.reward.results),
         "method": method,
         "derivative": derivative,
         "features": read_controls(controls, walk),

@@ -14,10 +14,9 @@ from ..._core.estimate import Estimate
 from ..._core.status import SimulationError, Status
 from ..._core.types import Reward
 from ..._engine.compile import at_once
-from ..._engine.functions import TracedFunction
 from ...stats._errors import rounding
 from ...stats._ratio import Transform, passed_on
-from ..shared.rewards import as_floats, as_fraction
+from ..shared.rewards import as_fraction, trace_transform
 from .distribution import Distribution, ratio
 
 # An elimination and a sum over all states round more often than one total does.
@@ -43,11 +42,7 @@ def exact_mean(
     )
     means, sizes = (jax.tree.map(operator.itemgetter(index), both) for index in (0, 1))
     below = None if below is None else law._mean(below)
-    if (given := transform) is not None:
-        transform = TracedFunction(
-            lambda x: as_floats("transform", given(x)), means, sources=[given]
-        )
-    estimate = at_once(_estimate, means, sizes, below, transform)
+    estimate = at_once(_estimate, means, sizes, below, trace_transform(transform, means))
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(estimate.value)):
         raise SimulationError(
             "The mean is not finite. Either the reward or the transform is NaN or infinite in "

@@ -34,6 +34,7 @@ from ..shared.rewards import (
     map_reward,
     sources_of,
     trace_predicate,
+    unflatten,
 )
 from ..shared.times import Times
 
@@ -137,11 +138,7 @@ class Question(eqx.Module):
     def shaped(self, table: Float[Any, "readings components"]) -> PyTree:
         """Like the reward, after an axis of the times as the user gave them."""
         table = table[0] if self.times is None else table[self.times.places]
-        ends = np.cumsum([x.size for x in self._shapes]).tolist()
-        return self._structure.unflatten(
-            table[..., end - x.size : end].reshape(table.shape[:-1] + x.shape)
-            for x, end in zip(self._shapes, ends, strict=True)
-        )
+        return unflatten(table, self._structure.unflatten(self._shapes))
 
 
 class Discount(NamedTuple):

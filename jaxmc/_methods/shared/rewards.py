@@ -263,7 +263,7 @@ def flatten(tree: PyTree) -> Float[Array, " k"]:
 def unflatten(flat: Float[Array, "... k"], like: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
     """The inverse of `flatten`, along the last axis."""
     leaves, structure = jax.tree.flatten(like)
-    pieces = jnp.split(flat, np.cumsum([x.size for x in leaves])[:-1], axis=-1)
+    pieces = namespace(flat).split(flat, np.cumsum([x.size for x in leaves])[:-1], axis=-1)
     pairs = zip(pieces, leaves, strict=True)
     return structure.unflatten(piece.reshape(flat.shape[:-1] + x.shape) for piece, x in pairs)
 
@@ -286,11 +286,10 @@ def trace_predicate(name: str, predicate: Any, hint: str = "", **examples: State
     return TracedFunction(test, *examples.values(), sources=[predicate])
 
 
-def trace_transform(transform: Any, reward: TracedFunction) -> TracedFunction | None:
+def trace_transform(transform: Any, like: PyTree) -> TracedFunction | None:
+    """For means shaped as `like` is."""
     if transform is None:
         return None
     hint = " It gets the means as one value, shaped like the reward."
     check_function("transform", transform, ("means",), hint)
-    return TracedFunction(
-        lambda means: as_floats("transform", transform(means)), reward.results, sources=[transform]
-    )
+    return TracedFunction(lambda x: as_floats("transform", transform(x)), like, sources=[transform])

@@ -85,7 +85,8 @@ class Case:
         self.may_control = isinstance(controls, str) and controls == "auto"
         self.features = None if self.may_control else read_controls(controls, self.walk)
         self.controls: Controls | None = None
-        self.results = (trace_transform(transform, self.walk.reward) or self.walk.reward).results
+        reward = self.walk.reward
+        self.results = (trace_transform(transform, reward.results) or reward).results
 
     @functools.cached_property
     def can_vary(self) -> PyTree:
