@@ -20,19 +20,17 @@ from ..._engine.deadline import OutOfTime
 from ..._engine.devices import Placement
 from ..._linalg.arrays import without_derivatives
 from ..gradients.smoothness import has_floats
-from ..steady_state.case import Unsuitable, explained
+from ..steady_state.case import Unsuitable, explained, unsuitable_if_late, why_unlistable
 from ..stopping.driver import OVERTIME, no_estimate
 from ..stopping.goal import Goal
 from ..stopping.watch import announcing
 from .exact import exactly, with_derivative
-from .listing import why_unlistable
 from .question import Question
 from .scores import MOVING_TARGET
 from .simulating import to_goal, with_num_paths
 
 METHODS = ("auto", "exact", "simulation")
-# Of a budget of time. The rest is left for simulation.
-_SHARE = 0.5
+_SHARE = 0.5  # Of a budget of time.
 
 
 def answer(
@@ -82,15 +80,10 @@ def answer(
 
 
 def _solved(question: Question, goal: Goal, placement: Placement, is_forced: bool) -> Estimate:
-    if why := why_unlistable(question):
+    if why := why_unlistable(question.model, question.starts.states):
         raise Unsuitable(why)
-    try:
-        with goal.deadline(1 if is_forced else _SHARE, placement):
-            estimate, how, _ = exactly(question, goal, is_forced)
-    except OutOfTime:
-        if is_forced:
-            raise
-        raise Unsuitable("there was no time to solve it") from None
+    with unsuitable_if_late(goal, _SHARE, placement, is_forced):
+        estimate, how, _ = exactly(question, goal, is_forced)
     return explained(estimate, "exact", [how])
 
 
@@ -98,9 +91,10 @@ def _transformed(name: str, question: Question, goal: Goal, method: str) -> Esti
     """Under `grad` the numbers are known, so the host can still solve."""
     known = without_derivatives(question)
     is_moving = is_traced(question.stops) and not is_traced(known.stops)
-    if is_moving and has_floats(known.starts.states):
+    model, firsts = known.model, known.starts.states
+    if is_moving and has_floats(firsts):
         raise TypeError(MOVING_TARGET)
-    why = "a run grows on the host" if method == "simulation" else why_unlistable(known)
+    why = "a run grows on the host" if method == "simulation" else why_unlistable(model, firsts)
     if not why and is_traced(known):
         raise TypeError(
             f"Inside jit or vmap {name} needs num_paths, since it lists states on the host. For "

@@ -20,10 +20,9 @@ from ..cosimla.truncation import MAX_STATES
 from ..exact.distribution import centred_mean
 from ..shared.rewards import always, has_transitions, map_reward, weighted_sum
 from ..shared.times import Times
-from ..steady_state.case import Unsuitable
+from ..steady_state.case import Unsuitable, why_unlistable
 from .exact import with_derivative
 from .growing import Limits, Solved, solved
-from .listing import why_unlistable
 from .question import Question
 
 # The mass that may be lost: as a rule, and from a set that is already large.
@@ -105,7 +104,7 @@ def transient_distribution(
     model, grid = check_listable(model, "transient_distribution"), Times.of("times", times)
     limits = Limits.forced(check_count("max_states", max_states))
     question = Question(model, always, start=start, cumulative=False, times=grid, is_law=True)
-    if why := why_unlistable(question):
+    if why := why_unlistable(question.model, question.starts.states):
         raise TypeError(f"There is no exact law: {why}. Use transient, which simulates.")
     if is_traced(known := without_derivatives(question)):
         raise TypeError(

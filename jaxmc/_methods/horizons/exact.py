@@ -19,7 +19,7 @@ from ..._engine.compile import on_host
 from ..._engine.derivatives import Varied, with_jacobian
 from ..._linalg.arrays import widened
 from ..exact.mean import exact_estimate
-from ..steady_state.case import Unsuitable
+from ..steady_state.case import Unsuitable, unsuitable_if_faulty
 from ..stopping.goal import Goal
 from ..stopping.pool import epsilon
 from .growing import Limits, Solved, solved
@@ -56,14 +56,8 @@ def exactly(question: Question, goal: Goal, is_forced: bool) -> tuple[Estimate, 
             return True
         return at_a_pinch and meets_goal(found.solution, found.cut_error)
 
-    try:
+    with unsuitable_if_faulty(question.model, is_forced):
         found = solved(question, _FORCED if is_forced else _AUTO, is_enough)
-    except SimulationError as error:
-        # A fault in a state that is all but never visited need not stop a simulation.
-        is_matrix = question.model._matrix() is not None  # pyright: ignore[reportAttributeAccessIssue]
-        if is_forced or (is_matrix and error.status != Status.NOT_CONVERGED):
-            raise
-        raise Unsuitable(f"solving it failed ({error.status.name})") from None
     solution, size = found.solution, found.num_states
     if solution.trap is not None:
         value = np.full((1, len(question.components.is_ratio)), np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._core import chain, states
-from ..._core.chain import CTMC, EventChain, StartLaw
+from ..._core.chain import CTMC, StartLaw
 from ..._core.status import SimulationError, Status
 from ..._core.types import State
 from ..._engine.compile import on_host
@@ -235,12 +235,3 @@ def _are_stops(question: Question, stacked: State) -> np.ndarray:
     if question.stops is None:
         return np.zeros(len(jax.tree.leaves(stacked)[0]), bool)
     return on_host(at_each, question.stops, stacked)
-
-
-def why_unlistable(question: Question) -> str:
-    if not isinstance(question.model, EventChain):
-        return "the model lists no transitions to solve"
-    kinds = {getattr(x.dtype, "kind", "?") for x in jax.tree.leaves(question.starts.states)}
-    if not kinds <= set("biu"):
-        return "the states are not whole numbers, so they cannot be listed"
-    return ""

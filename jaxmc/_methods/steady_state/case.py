@@ -1,7 +1,9 @@
 """A checked call to `steady_state`, and what the methods tried so far have found out."""
 
+import contextlib
 import functools
-from typing import Any, final
+from collections.abc import Iterator
+from typing import Any, cast, final
 
 import jax
 import numpy as np
@@ -11,8 +13,10 @@ from ..._core.chain import Chain, EventChain
 from ..._core.checks import is_key
 from ..._core.estimate import Estimate, noted
 from ..._core.originals import in_full
+from ..._core.status import SimulationError, Status
 from ..._core.types import Devices, Reward, State
 from ..._engine.compile import at_once, on_host
+from ..._engine.deadline import OutOfTime
 from ..._engine.devices import Placement
 from ...stats._ratio import Transform
 from ...stats._samples import in_float64
@@ -145,11 +149,42 @@ class Case:
         )
 
     def listable(self) -> EventChain:
-        if not isinstance(self.model, EventChain):
-            raise Unsuitable("the model lists no transitions to solve")
-        if any(is_key(x) or x.dtype.kind not in "biu" for x in jax.tree.leaves(self.start)):
-            raise Unsuitable("the states are not whole numbers, so they cannot be listed")
-        return self.model
+        if why := why_unlistable(self.model, self.start):
+            raise Unsuitable(why)
+        return cast(EventChain, self.model)
+
+
+def why_unlistable(model: Chain, state: State) -> str:
+    if not isinstance(model, EventChain):
+        return "the model lists no transitions to solve"
+    if any(is_key(x) or x.dtype.kind not in "biu" for x in jax.tree.leaves(state)):
+        return "the states are not whole numbers, so they cannot be listed"
+    return ""
+
+
+@contextlib.contextmanager
+def unsuitable_if_late(
+    goal: Goal, share: float, placement: Placement, is_forced: bool
+) -> Iterator[None]:
+    """A solver gets this share of a budget of time. The rest is left for simulation."""
+    try:
+        with goal.deadline(1 if is_forced else share, placement):
+            yield
+    except OutOfTime:
+        if is_forced:
+            raise
+        raise Unsuitable("there was no time to solve it") from None
+
+
+@contextlib.contextmanager
+def unsuitable_if_faulty(model: Any, is_forced: bool) -> Iterator[None]:
+    """A fault in a state that is all but never visited need not stop a simulation."""
+    try:
+        yield
+    except SimulationError as error:
+        if is_forced or (model._matrix() is not None and error.status != Status.NOT_CONVERGED):
+            raise
+        raise Unsuitable(f"solving it failed ({error.status.name})") from None
 
 
 def explained(estimate: Estimate, method: str, reasons: list[str]) -> Estimate:

@@ -10,7 +10,6 @@ import numpy as np
 from ..._core import states
 from ..._core.estimate import Estimate
 from ..._core.status import SimulationError, Status
-from ..._engine import deadline
 from ..._linalg.edges import widest_level
 from ..._linalg.listable import known_start
 from ..cosimla import estimator as cosimla
@@ -21,7 +20,7 @@ from ..exact.growing import grown_mean
 from ..exact.mean import exact_mean
 from ..shared.averaging import one_start
 from ..shared.rewards import is_conditional
-from .case import Case, Unsuitable
+from .case import Case, Unsuitable, unsuitable_if_faulty, unsuitable_if_late
 from .pilot import stays_inside
 from .survey import Survey
 
@@ -30,8 +29,7 @@ _MOST_OUTSIDE = 0.05
 _FIRST_SET = 1024
 # A chain with wider levels near its start has too many dimensions to follow on a hunch.
 _FOLLOWED_WIDTH = 1000
-# Of a budget of time. The rest is left for simulation.
-_SHARE = 0.7
+_SHARE = 0.7  # Of a budget of time.
 
 
 def exactly(case: Case) -> tuple[Estimate, str]:
@@ -120,20 +118,15 @@ def _mean(case: Case, law: Distribution, error: float = 0) -> Estimate:
 
 @contextlib.contextmanager
 def _solving(case: Case) -> Iterator[None]:
-    try:
-        with case.goal.deadline(1 if case.is_forced else _SHARE, case.placement):
+    with (
+        unsuitable_if_faulty(case.model, case.is_forced),
+        unsuitable_if_late(case.goal, _SHARE, case.placement, case.is_forced),
+    ):
+        try:
             yield
-    except deadline.OutOfTime:
-        if case.is_forced:
+        except SimulationError:
+            case.doubt = ""
             raise
-        raise Unsuitable("there was no time to solve it") from None
-    except SimulationError as error:
-        case.doubt = ""
-        # A fault in a state that is all but never visited need not stop a simulation.
-        is_sure = case.model._matrix() is not None and error.status != Status.NOT_CONVERGED  # pyright: ignore[reportAttributeAccessIssue]
-        if case.is_forced or is_sure:
-            raise
-        raise Unsuitable(f"solving it failed ({error.status.name})") from None
 
 
 def by_cosimla(case: Case) -> tuple[Estimate, str]:
