@@ -177,7 +177,7 @@ def quantile(
             "or give warmup."
         )
     limit = min(most * pools, LONGEST_CHAIN * count)
-    rounds = Reruns(run, starts, warming, chains.steps, limit, is_warm=warmup is not None)
+    rounds = Reruns(run, starts, warming, chains.steps, is_warm=warmup is not None, limit=limit)
     try:
         return drive(key, rounds, goal, placement, evidence.objection)
     except OutOfTime:

@@ -1,5 +1,6 @@
 """Rounds for an estimate that cannot be extended: each is a longer run of its own."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import final
 
@@ -14,6 +15,7 @@ from ..stopping.driver import Rounds, distrusted
 
 
 @final
+@dataclasses.dataclass(eq=False)
 class Reruns(Rounds):
     """`run` takes a key, the chains' starts and each one's steps, at first `length`.
 
@@ -21,33 +23,29 @@ class Reruns(Rounds):
     If a run `is_warm`, by a warm-up of its own, those chains need only cease to drift.
     """
 
-    starts_over = True
+    run: Callable[[PRNGKeyArray, State, int], Estimate]
+    starts: State
+    warming: LongChains | None
+    length: int
+    is_warm: bool
+    limit: float
 
-    def __init__(
-        self,
-        run: Callable[[PRNGKeyArray, State, int], Estimate],
-        starts: State,
-        warming: LongChains | None,
-        length: int,
-        limit: int,
-        is_warm: bool,
-    ):
-        self._run, self._starts, self._warming, self._length = run, starts, warming, length
-        self.limit, self._is_warm, self._is_ready = limit, is_warm, warming is None
+    starts_over = True
+    _is_ready = False
 
     def grow(self, key: PRNGKeyArray, steps: float) -> Estimate:
         warmup_key, key = eagerly(lambda: tuple(jax.random.split(key)))
-        warming, count = self._warming, len(jax.tree.leaves(self._starts)[0])
+        warming, count = self.warming, len(jax.tree.leaves(self.starts)[0])
         if warming is not None and not self._is_ready:
             warming.grow(warmup_key, warming.work)
-            self._starts = self._starts if self._is_warm else warming.walk.starts
-            self._is_ready = not warming.is_drifting if self._is_warm else warming.is_settled
-        self._length += int(steps // count)
-        estimate = self._run(key, self._starts, self._length)
-        self.work = self._length * count
-        return estimate if self._is_ready else distrusted(estimate)
+            self.starts = self.starts if self.is_warm else warming.walk.starts
+            self._is_ready = not warming.is_drifting if self.is_warm else warming.is_settled
+        self.length += int(steps // count)
+        estimate = self.run(key, self.starts, self.length)
+        self.work = self.length * count
+        return estimate if warming is None or self._is_ready else distrusted(estimate)
 
     def explain_doubt(self, estimate: Estimate, is_final: bool) -> str:
-        if self._warming is None or self._is_ready:
+        if self.warming is None or self._is_ready:
             return "too few outputs lie beyond that level"
-        return self._warming.explain_doubt(estimate, is_final)
+        return self.warming.explain_doubt(estimate, is_final)

@@ -1,6 +1,7 @@
 """A checked call to `steady_state`, and what the methods tried so far have found out."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, cast, final
@@ -46,6 +47,7 @@ class Unsuitable(Exception):
 
 
 @final
+@dataclasses.dataclass(eq=False, kw_only=True)
 class Case:
     """If it `is_forced`, a method that is merely slow is still used.
 
@@ -58,31 +60,26 @@ class Case:
         results: The shapes of the value.
     """
 
-    def __init__(
-        self,
-        key: PRNGKeyArray,
-        model: Chain,
-        reward: Reward,
-        *,
-        start: Any,
-        regeneration: Any,
-        denominator: Reward | None,
-        transform: Transform | None,
-        controls: Option,
-        num_chains: int | None,
-        devices: Devices,
-        goal: Goal,
-        is_forced: bool,
-    ):
+    key: PRNGKeyArray
+    model: Chain
+    reward: Reward
+    given_start: Any
+    regeneration: Any
+    denominator: Reward | None
+    transform: Transform | None
+    given_controls: Option
+    num_chains: int | None
+    devices: Devices
+    goal: Goal
+    is_forced: bool
+
+    def __post_init__(self) -> None:
+        key, model, controls = self.key, self.model, self.given_controls
         self.key, self.pilot_key, self.trial_key = at_once(_split, key, 3)
-        self.model, self.reward, self.start = model, reward, first_state(model, start)
-        self.denominator, self.transform, self.is_forced = denominator, transform, is_forced
-        self.devices, self.placement, self.goal = devices, Placement(devices), goal
-        self.given_start, self.regeneration = start, regeneration
-        self.num_lanes = num_chains or self.placement.default_lanes
-        self.may_thin = num_chains is None
-        starts = chain_starts(key, model, start, self.num_lanes)
-        self.walk = Averaging(model, starts, reward, denominator)
+        self.start, self.placement = first_state(model, self.given_start), Placement(self.devices)
+        self.num_lanes = self.num_chains or self.placement.default_lanes
+        starts = chain_starts(key, model, self.given_start, self.num_lanes)
+        self.walk = Averaging(model, starts, self.reward, self.denominator)
         self.max_cycle_steps = max(int(longest_round(starts)) // 16, 2**20)
         self.evidence, self.suspects, self.doubt = Evidence(model, self.start), [], ""
         self.survey: Survey | None = None
@@ -90,7 +87,7 @@ class Case:
         self.features = None if self.may_control else read_controls(controls, self.walk)
         self.controls: Controls | None = None
         reward = self.walk.reward
-        self.results = (trace_transform(transform, reward.results) or reward).results
+        self.results = (trace_transform(self.transform, reward.results) or reward).results
 
     @functools.cached_property
     def can_vary(self) -> PyTree:

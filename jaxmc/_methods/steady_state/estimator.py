@@ -100,14 +100,14 @@ def steady_state(
             raise ValueError(f'num_chains is for method="batch_means", not "{method}".')
         method = "batch_means"
     case = Case(
-        key,
-        model,
-        reward,
-        start=start,
+        key=key,
+        model=model,
+        reward=reward,
+        given_start=start,
         regeneration=regeneration,
         denominator=denominator,
         transform=transform,
-        controls=controls,
+        given_controls=controls,
         num_chains=num_chains,
         devices=devices,
         goal=goal,

@@ -164,7 +164,7 @@ def by_batches(case: Case) -> tuple[Estimate, str]:
         with contextlib.suppress(Unsuitable):
             return _by_its_period(case)
     runs: list[LongChains] = []
-    goal = case.goal if case.may_thin else None
+    goal = case.goal if case.num_chains is None else None
 
     def rounds_of(walk: Averaging) -> LongChains:
         runs.append(LongChains(case.placement, walk, case.estimate, goal, case.goal.max_steps))
