@@ -75,7 +75,8 @@ def answer(
                     raise ValueError(f'method="exact" does not apply: {why}. Leave method out.')
             estimate = to_goal(key, question, placement, goal=goal, cap=cap)
         except OutOfTime:
-            estimate, why = no_estimate(question.results), "the time ran out"
+            axes = () if question.times is None else question.times.places.shape
+            estimate, why = no_estimate(question.results, axes), "the time ran out"
     return explained(estimate, "exact" if method == "exact" else "simulation", [why])
 
 

@@ -116,10 +116,8 @@ class Question(eqx.Module):
 
     @property
     def results(self) -> PyTree[jax.ShapeDtypeStruct]:
-        """The shapes of the value."""
-        leading = () if self.times is None else self.times.places.shape
-        shapes = (jax.ShapeDtypeStruct(leading + x.shape, x.dtype) for x in self._shapes)
-        return self._structure.unflatten(shapes)
+        """The shapes of the reward."""
+        return self._structure.unflatten(self._shapes)
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -138,7 +136,7 @@ class Question(eqx.Module):
     def shaped(self, table: Float[Any, "readings components"]) -> PyTree:
         """Like the reward, after an axis of the times as the user gave them."""
         table = table[0] if self.times is None else table[self.times.places]
-        return unflatten(table, self._structure.unflatten(self._shapes))
+        return unflatten(table, self.results)
 
 
 class Discount(NamedTuple):

@@ -121,8 +121,8 @@ def predict(
         try:
             return drive(key, rounds, goal, placement, evidence.objection)
         except OutOfTime:
-            axes, results = question.axes.observed + question.axes.horizons, question.target.results
-            return no_estimate(jax.tree.map(lambda x: np.empty(axes + x.shape), results))
+            axes = question.axes.observed + question.axes.horizons
+            return no_estimate(question.target.results, axes)
     return checked_forecast(*call_compiled(_predict, placement, key=key, job=job), job)
 
 

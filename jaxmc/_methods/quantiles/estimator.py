@@ -181,9 +181,7 @@ def quantile(
     try:
         return drive(key, rounds, goal, placement, evidence.objection)
     except OutOfTime:
-        return no_estimate(
-            jax.tree.map(lambda x: np.empty(levels.shape + x.shape), job.output.results)
-        )
+        return no_estimate(job.output.results, levels.shape)
 
 
 def _finite(output: Reward) -> Reward:

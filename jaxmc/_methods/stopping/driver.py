@@ -229,15 +229,15 @@ def distrusted(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, stderr=jax.device_put(stderr), _errors=None)
 
 
-def no_estimate(results: PyTree[jax.ShapeDtypeStruct]) -> Estimate:
-    """What is returned when the time ran out before the first round did."""
+def no_estimate(results: PyTree[jax.ShapeDtypeStruct], axes: tuple[int, ...] = ()) -> Estimate:
+    """What is returned when the time ran out before the first round did. `axes` lead each shape."""
     warn(
         "max_seconds ran out before there was an estimate. Raise it; or call again, since what "
         "has been compiled is kept. The first one takes some 500,000 steps, so if a step is "
         "costly, ask for fewer with batch_means or num_paths."
     )
     value, dof = (
-        jax.tree.map(lambda x, y=y: np.full(x.shape, y), results) for y in (np.nan, np.inf)
+        jax.tree.map(lambda x, y=y: np.full(axes + x.shape, y), results) for y in (np.nan, np.inf)
     )
     status = np.int32(Status.OUT_OF_BUDGET)
     return jax.device_put(Estimate(value, dof, status, {"history": ()}, Count.of(0), dof))
