@@ -77,15 +77,6 @@ def forecast(tally: Tally, question: Question) -> tuple[Estimate, State]:
     return with_status(estimate, status, seen_in=seen.reshape(question.axes.observed)), state
 
 
-def in_batches(tally: Tally, batches: int) -> Tally:
-    """With each chain's segments added up."""
-
-    def joined(x: Array) -> Array:
-        return x.reshape(len(x), batches, -1, *x.shape[2:]).sum(2)
-
-    return tally._replace(totals=jax.tree.map(joined, tally.totals))
-
-
 def too_long_message(job: MainPath) -> str:
     cap = job.max_cycle_steps
     cycle = f"a cycle had not ended after {cap or 0:,} steps (an unstable chain, or a poor start=)"

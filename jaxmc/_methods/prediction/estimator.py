@@ -36,17 +36,9 @@ from ..stopping.cycles import Cycles, Round
 from ..stopping.driver import drive, longest_round, no_estimate
 from ..stopping.goal import Goal, optional_goal
 from ..stopping.pool import Sums, pooled
-from .answers import (
-    checked_forecast,
-    forecast,
-    fraction,
-    in_batches,
-    is_uncertain,
-    shaped,
-    too_long_message,
-)
+from .answers import checked_forecast, forecast, fraction, is_uncertain, shaped, too_long_message
 from .futures import MOST_LANES
-from .main_path import MainPath, gather_sums
+from .main_path import MainPath, gather
 from .pilot import best_num_paths
 from .questions import Question, ask
 from .scored import ScoredQuestion
@@ -272,8 +264,8 @@ def _run_cycles(placement: Placement, key: PRNGKeyArray, job: MainPath) -> Tally
 
 
 def _gathered(placement: Placement, *, key: PRNGKeyArray, job: MainPath, quotas: Array) -> Tally:
-    job = dataclasses.replace(job, quotas=quotas)
-    return gather_sums(placement, jax.random.split(key), job, rows=block_rows(len(quotas)))
+    job, keys = dataclasses.replace(job, quotas=quotas), jax.random.split(key)
+    return placement.spread(gather, len(quotas), keys=keys, job=job, rows=block_rows(len(quotas)))
 
 
 def _sums(
@@ -320,8 +312,11 @@ def _long_run(
     job = dataclasses.replace(job, starts=starts)
     # The main path keeps the caller's key, so it is the one that `simulate` gives.
     keys = jnp.stack([key, jax.random.split(key, 3)[2]])
-    tally = gather_sums(placement, keys, job, rows=rows, blocks=blocks, skipped=skipped)
-    batched = in_batches(tally, batches)
+    tally = placement.spread(
+        gather, len(job.quotas), keys=keys, job=job, rows=rows, blocks=blocks, skipped=skipped
+    )
+    sums = jax.tree.map(lambda x: x.reshape(len(x), batches, -1, *x.shape[2:]).sum(2), tally.totals)
+    batched = tally._replace(totals=sums)
     estimate, state = forecast(batched, job.question)
     segments, whole = (fraction(x, job.question)[:2] for x in (tally, batched))
     status, state = states.select(failure[0] == Status.OK, (estimate.status, state), failure)

@@ -94,15 +94,7 @@ class _Loop(NamedTuple):
     waited: Int[Array, " lanes"]  # The steps since a cycle last ended.
 
 
-def gather_sums(placement: Placement, keys: PRNGKeyArray, job: MainPath, **sizes: Any) -> Tally:
-    """The sums of equation (4), as `Sums` with axes (lanes, batches).
-
-    The two keys drive the main paths and the side paths. The `sizes` are those of `_gather`.
-    """
-    return placement.spread(_gather, len(job.quotas), keys=keys, job=job, **sizes)
-
-
-def _gather(
+def gather(
     placement: Placement,
     numbers: Int[Array, " share"],
     *,
@@ -112,7 +104,11 @@ def _gather(
     blocks: Blocks | None = None,
     skipped: Count | None = None,
 ) -> Tally:
-    """A block has at most `rows` steps. `blocks` ends a run that has no cycles."""
+    """The sums of equation (4) for these lanes, as `Sums` with axes (lanes, batches).
+
+    The two keys drive the main paths and the side paths. A block has at most `rows` steps.
+    `blocks` ends a run that has no cycles.
+    """
     question, num_lanes = job.question, len(job.quotas)
     recorder = Recorder(placement, keys[0], job, numbers, numbers < num_lanes, rows, skipped)
     rows, like = recorder.rows, recorder.first.carry.state
