@@ -129,7 +129,7 @@ class Paths(Job):
             time = jnp.where(reads, jnp.maximum(gap, 0), left)
             is_last = walker.reading is None or walker.reading == question.num_readings - 1
         elif walker.weight is not None and walker.floor is not None:
-            weight = walker.weight.rounded * (1 - self.discount(state, draw.stay, is_still).drop)
+            weight = walker.weight.rounded * (1 - self.discount(draw.stay, is_still).drop)
             luck = open_uniform(jax.random.fold_in(key, _SURVIVAL_BRANCH))
             reads = ~(weight > luck * walker.floor.weight)
         restart = jnp.int32(0)
@@ -160,13 +160,13 @@ class Paths(Job):
         if not question.cumulative:
             time, count = jnp.ones(()), jnp.zeros(())
         elif question.rate is not None:
-            drop, time, count = self.discount(state, stay, move.is_still)
+            drop, time, count = self.discount(stay, move.is_still)
         elif question.times is None:
             time = jnp.where(move.moves, stay, 0)
         count = jnp.where(question.model._is_transition(following), count, 0)
         return question.amounts(state, following, time, count), drop
 
-    def discount(self, state: State, stay: Array, is_still: Array) -> Discount:
+    def discount(self, stay: Array, is_still: Array) -> Discount:
         model, rate = self.question.model, jnp.asarray(self.question.rate, float)
         for_ever = Discount(jnp.ones(()), 1 / rate, jnp.zeros(()))
         passing = Discount.of(model, rate, stay, is_mean=isinstance(model, CTMC))
