@@ -10,6 +10,7 @@ import numpy as np
 from ..._core import states
 from ..._core.estimate import Estimate
 from ..._core.status import SimulationError, Status
+from ..._engine.deadline import OutOfTime
 from ..._linalg.edges import widest_level
 from ..._linalg.listable import known_start
 from ..cosimla import estimator as cosimla
@@ -91,18 +92,20 @@ def _follow(case: Case, survey: Survey, seeds: np.ndarray) -> tuple[Estimate, st
         case.can_vary if case.transform is None else jax.tree.map(lambda _: True, case.results)
     )
     wells = [np.zeros(0, int)]
-    case.doubt = "there was no time to find out where its rare events lead. Raise max_seconds"
-    estimate = grown_mean(
-        explorer,
-        np.asarray(survey.chances),
-        np.union1d(members, explorer.starts),
-        seeds,
-        functools.partial(_mean, case),
-        can_vary,
-        case.goal.is_met,
-        wells.append,
-    )
-    case.doubt = ""
+    try:
+        estimate = grown_mean(
+            explorer,
+            np.asarray(survey.chances),
+            np.union1d(members, explorer.starts),
+            seeds,
+            functools.partial(_mean, case),
+            can_vary,
+            case.goal.is_met,
+            wells.append,
+        )
+    except OutOfTime:
+        case.doubt = "there was no time to find out where its rare events lead. Raise max_seconds"
+        raise
     if estimate is None:
         for number in wells[-1]:
             case.suspect(explorer.states(number))
@@ -122,11 +125,7 @@ def _solving(case: Case) -> Iterator[None]:
         unsuitable_if_faulty(case.model, case.is_forced),
         unsuitable_if_late(case.goal, _SHARE, case.placement, case.is_forced),
     ):
-        try:
-            yield
-        except SimulationError:
-            case.doubt = ""
-            raise
+        yield
 
 
 def by_cosimla(case: Case) -> tuple[Estimate, str]:
