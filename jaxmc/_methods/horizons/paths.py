@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core import chain, events, states
-from ..._core.chain import CTMC, DTMC
+from ..._core.chain import CTMC, DTMC, Chain
 from ..._core.status import Status, first_failure, flag
 from ..._core.types import State
 from ..._core.uniforms import open_uniform
@@ -101,13 +101,8 @@ class Paths(Job):
             flag(states.has_nan(state), Status.NOT_FINITE),
             flag(goes_on & chain.has_invalid_weights(model, state), Status.INVALID_TRANSITIONS),
             flag(goes_on & is_timeless, Status.INVALID_HOLDING_TIME),
-            flag(goes_on & self.is_lost(state), Status.CYCLE_TOO_LONG),
+            flag(goes_on & is_lost(question, state), Status.CYCLE_TOO_LONG),
         )
-
-    def is_lost(self, state: State) -> Bool[Array, ""]:
-        """Whether a path whose total is wanted at its end has been absorbed short of it."""
-        is_waited_for = self.question.is_passage and self.question.cumulative
-        return jnp.asarray(is_waited_for and self._is_absorbing(state))
 
     def move(self, key: PRNGKeyArray, walker: Walker, is_recorded: bool = False) -> Move:
         question, model, state = self.question, self.question.model, walker.state
@@ -116,7 +111,7 @@ class Paths(Job):
             draw = states.select(*walker.pending, draw)
         is_still = question.has_stopped(state)
         is_still |= (
-            self._is_absorbing(state) if question.is_passage else model._stays_for_ever(state)
+            _is_absorbing(model, state) if question.is_passage else model._stays_for_ever(state)
         )
         reads, time = is_still, jnp.where(is_still, 0, draw.stay)
         is_last = True
@@ -236,16 +231,6 @@ class Paths(Job):
             return Draw(following, record, chain.sojourn(key, model, state))
         return Draw(following, record, chain.checked_holding_time(model, state))
 
-    def _is_absorbing(self, state: State) -> Bool[Array, ""]:
-        model = self.question.model
-        if not isinstance(model, DTMC):
-            return model._stays_for_ever(state)
-        if (matrix := model._matrix()) is not None:
-            size, sources, targets, weights = matrix
-            return (jnp.zeros(size).at[sources].add(weights * (sources != targets)) == 0)[state]
-        following, weights = chain.event_table(model, state)
-        return jnp.all((weights == 0) | jax.vmap(states.equal, (0, None))(following, state))
-
     def _walker(self, start: Int[Array, ""]) -> Walker:
         question, zero = self.question, jnp.zeros(())
         state = jax.tree.map(lambda x: _entry(x, start), question.starts.states)
@@ -271,6 +256,22 @@ class Paths(Job):
             floor=None if question.rate is None else Floor(zero + _LEAST_WEIGHT, nothing),
             earned=_total(nothing) if question.cumulative and not self._is_piecemeal else None,
         )
+
+
+def is_lost(question: Question, state: State) -> Bool[Array, ""]:
+    """Whether a path whose total is wanted at its end has been absorbed short of it."""
+    is_waited_for = question.is_passage and question.cumulative
+    return jnp.asarray(is_waited_for and _is_absorbing(question.model, state))
+
+
+def _is_absorbing(model: Chain, state: State) -> Bool[Array, ""]:
+    if not isinstance(model, DTMC):
+        return model._stays_for_ever(state)
+    if (matrix := model._matrix()) is not None:
+        size, sources, targets, weights = matrix
+        return (jnp.zeros(size).at[sources].add(weights * (sources != targets)) == 0)[state]
+    following, weights = chain.event_table(model, state)
+    return jnp.all((weights == 0) | jax.vmap(states.equal, (0, None))(following, state))
 
 
 def _entry(array: Any, index: Any) -> Array:

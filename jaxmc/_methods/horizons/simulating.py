@@ -28,7 +28,7 @@ from ..stopping.driver import drive, longest_round, without_error_bar
 from ..stopping.goal import Goal
 from ..stopping.pool import Sums, epsilon
 from .errors import Lenient, as_estimate, pareto_k, summarise, what_is_known
-from .paths import Paths
+from .paths import Paths, is_lost
 from .question import DIVERGES, Question
 from .scores import ScoredPaths
 
@@ -179,7 +179,7 @@ def _check(question: Question, run: Run, cap: int, result: Any = None) -> None:
             "It may never reach the target. Say when to give up with avoid= or within=, or raise "
             "max_cycle_steps."
         )
-    elif on_host(_is_lost, question, run.state):
+    elif on_host(is_lost, question, run.state):
         unended = (
             "A path was absorbed at state {state}, so the target may be missed and the mean time "
             "to reach it is infinite. Add that state to the target, or use hitting_probability."
@@ -197,7 +197,3 @@ def _check(question: Question, run: Run, cap: int, result: Any = None) -> None:
     if question.rate is not None and not states.has_nan(run.state):
         messages[Status.NOT_FINITE] = f"The reward is not finite, or overflowed. {DIVERGES}"
     raise_unless_ok(run.status, run.state, question.model, messages, result)
-
-
-def _is_lost(question: Question, state: State) -> Array:
-    return Paths(question, jnp.zeros(1, jnp.int32)).is_lost(state)
