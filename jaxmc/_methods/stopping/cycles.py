@@ -38,7 +38,7 @@ class Cycles(Rounds):
         estimate: Callable[[Sums, float], Estimate],
         num_lanes: int,
         longest: float,
-        first_quota: float = _FIRST_QUOTA,
+        first_quota: float,
     ):
         self._run, self._estimate, self._num_lanes, self.longest = run, estimate, num_lanes, longest
         self._sums: Sums | None = None
