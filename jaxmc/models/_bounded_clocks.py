@@ -39,9 +39,11 @@ class Triangular(Law):
         offset = jnp.sqrt(width * jnp.where(is_rising, level * rise, (1 - level) * fall))
         return jnp.where(is_rising, self.low + offset, jnp.maximum(self.high - offset, self.low))
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return (self.low + self.mode + self.high) / 3
 
+    @check.closed_form
     def variance(self) -> Scalar:
         rise, fall = self.mode - self.low, self.high - self.mode
         return (rise**2 + rise * fall + fall**2) / 18
@@ -55,9 +57,11 @@ class Pareto(ShapeAndScale):
         power = check.nan_unless(self.shape > 0, 1 / self.shape)
         return self.scale * jnp.exp(power * unit_exponential(key))
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return jnp.where(self.shape > 1, self.scale * self.shape / (self.shape - 1), jnp.inf)
 
+    @check.closed_form
     def variance(self) -> Scalar:
         ratio = self.shape * (self.shape - 2)
         return jnp.where(self.shape > 2, self.mean() ** 2 / ratio, jnp.inf)
@@ -86,7 +90,7 @@ class TruncatedNormal(Law):
         self.scale, self.low = check.positive("scale", scale), check.rate("low", low)
         given = {"location": location, "scale": scale, "low": low, "high": high}
         centre, spread, least, most = (check.as_array(*pair) for pair in given.items())
-        self.high = jnp.asarray(most, float)
+        self.high = check.in_jax(most)
         check.require("high - low", most - least, lambda x: x > 0, "positive")
         if not is_traced(list(given.values())) and (
             max(least - centre, centre - most) > _FURTHEST * spread
@@ -126,6 +130,7 @@ class TruncatedNormal(Law):
     def variance(self) -> Scalar:
         return self._moments()[1]
 
+    @check.closed_form
     def _moments(self) -> tuple[Scalar, Scalar]:
         """By quadrature around the mode. The closed forms cancel in a narrow range or a tail."""
         mode = jnp.clip(self.location, self.low, self.high)

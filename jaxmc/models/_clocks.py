@@ -59,11 +59,13 @@ class Exponential(Law):
         self.rate = check.rate("rate", rate)
 
     def __call__(self, key: PRNGKeyArray) -> Scalar:
-        return unit_exponential(key) * self.mean()
+        return unit_exponential(key) * (1 / self.rate)
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return 1 / self.rate
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return self.mean() ** 2
 
@@ -84,6 +86,7 @@ class Deterministic(Law):
     def mean(self) -> Scalar:
         return self.time
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return jnp.zeros_like(self.time)
 
@@ -103,9 +106,11 @@ class Uniform(Law):
         valid = (self.low >= 0) & (self.high >= self.low)
         return self.low + check.nan_unless(valid, self.high - self.low) * open_uniform(key)
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return (self.low + self.high) / 2
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return (self.high - self.low) ** 2 / 12
 
@@ -127,9 +132,11 @@ class Erlang(Law):
         groups = jnp.pad(uniforms, (0, -self.phases % 4), constant_values=1).reshape(-1, 4)
         return -jnp.log(groups.prod(1)).sum() * (1 / self.rate)
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return self.phases / self.rate
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return self.phases / self.rate**2
 
@@ -151,9 +158,11 @@ class Gamma(ShapeAndScale):
         draw = jax.random.gamma(key, jnp.where(valid, self.shape, 1), dtype=self.scale.dtype)
         return draw * check.nan_unless(valid, self.scale)
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return self.shape * self.scale
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return self.shape * self.scale**2
 
@@ -176,9 +185,11 @@ class Hyperexponential(Law):
         means = check.nan_unless(valid, 1 / self.rates)
         return unit_exponential(time_key) * means[events.choose(branch_key, self.probabilities)]
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return jnp.average(1 / self.rates, weights=self.probabilities)
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return jnp.average(2 / self.rates**2, weights=self.probabilities) - self.mean() ** 2
 
@@ -213,9 +224,11 @@ class Lognormal(Law):
         spread = check.nan_unless(self.log_std >= 0, self.log_std)
         return jnp.exp(self.log_mean + spread * normal(key))
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return jnp.exp(self.log_mean + self.log_std**2 / 2)
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return self.mean() ** 2 * jnp.expm1(self.log_std**2)
 
@@ -228,9 +241,11 @@ class Weibull(ShapeAndScale):
         power = check.nan_unless(self.shape > 0, 1 / self.shape)
         return self.scale * jnp.exp(power * jnp.log(unit_exponential(key)))
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return self.scale * special.gamma(1 + 1 / self.shape)
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return self.scale**2 * special.gamma(1 + 2 / self.shape) - self.mean() ** 2
 
@@ -248,8 +263,10 @@ class Empirical(Law):
     def __call__(self, key: PRNGKeyArray) -> Scalar:
         return self.times[jax.random.randint(key, (), 0, len(self.times), jnp.int32)]
 
+    @check.closed_form
     def mean(self) -> Scalar:
         return self.times.mean()
 
+    @check.closed_form
     def variance(self) -> Scalar:
         return self.times.var()

@@ -58,11 +58,13 @@ class ErlangA(Counting):
 
     def abandonment_probability(self) -> Float[Array, ""]:
         """The long-run share of arrivals that renege."""
-        return self._means()[1] * self.patience_rate / self.arrival_rate
+        return self._means()[1]
 
-    def _means(self) -> Float[Array, " 3"]:
+    @check.compiled_form
+    def _means(self) -> tuple[Array, Array, Array]:
         rates = jnp.stack([self.arrival_rate, self.service_rate, self.patience_rate])
-        return check.nan_unless(jnp.all(rates > 0), _means(rates, self.servers))
+        jobs, queue, all_busy = check.nan_unless(jnp.all(rates > 0), _means(rates, self.servers))
+        return jobs, queue * self.patience_rate / self.arrival_rate, all_busy
 
 
 def _leaving(jobs: Array, servers: Array, service_rate: Array, patience_rate: Array) -> Array:

@@ -119,9 +119,10 @@ class Uniformized(DTMC):
     def max_rates(self) -> Float[Array, " events"]:
         if self._max_rates is not None:
             return self._max_rates
-        return jnp.diagonal(_rates_in(self.model, self._peaks))
+        return _rates_at_peaks(self.model, self._peaks)
 
     @property
+    @check.closed_form
     def rate(self) -> Float[Array, ""]:
         """The steps in a unit of time."""
         return jnp.sum(self.max_rates) * (1 + _HEADROOM)
@@ -175,6 +176,12 @@ class Uniformized(DTMC):
 
 def _rates_in(model: CTMC, stacked: State) -> Float[Array, "states events"]:
     return jax.vmap(lambda state: chain.event_table(model, state)[1])(stacked)
+
+
+@check.closed_form
+def _rates_at_peaks(model: CTMC, peaks: State) -> Float[Array, " events"]:
+    rates = _rates_in(model, peaks)
+    return rates[np.diag_indices(len(rates))]  # The host has no rule for `jnp.diagonal`.
 
 
 def _fastest_states(model: CTMC) -> State:

@@ -173,22 +173,34 @@ class JacksonNetwork(_Network):
 
     def throughputs(self) -> Float[Array, " stations"]:
         """The rate at which jobs pass through each station, from the traffic equations."""
-        capacities = self.capacities
-        if capacities is not None and (is_traced(capacities) or np.any(capacities != UNLIMITED)):
-            raise ValueError(
-                "A network with capacities has no product form. Estimate it with "
-                "jaxmc.regenerative."
-            )
-        leaving = jnp.eye(len(self.routing)) - self.routing.T
-        return jnp.linalg.solve(leaving, self.arrival_rates)
+        self._check_product_form()
+        return self._throughputs()
 
     def stationary_mean(self) -> Float[Array, " stations"]:
         """The mean number of jobs at each station.
 
         An overloaded station's is infinite, and it passes on only the jobs that it can serve.
         """
+        self._check_product_form()
+        return self._means()
+
+    def _check_product_form(self) -> None:
+        capacities = self.capacities
+        if capacities is not None and (is_traced(capacities) or np.any(capacities != UNLIMITED)):
+            raise ValueError(
+                "A network with capacities has no product form. Estimate it with "
+                "jaxmc.regenerative."
+            )
+
+    @check.compiled_form
+    def _throughputs(self) -> Float[Array, " stations"]:
+        leaving = jnp.eye(len(self.routing)) - self.routing.T
+        return jnp.linalg.solve(leaving, self.arrival_rates)
+
+    @check.compiled_form
+    def _means(self) -> Float[Array, " stations"]:
         most = self.service_rates * self.servers
-        throughputs = _inflows(self.throughputs(), self.arrival_rates, self.routing, most)
+        throughputs = _inflows(self._throughputs(), self.arrival_rates, self.routing, most)
         is_unused = (throughputs == 0) & (self.service_rates == 0)
         loads = throughputs / jnp.where(is_unused, 1, self.service_rates)
         return multi_server_mean(loads, self.servers)
@@ -299,7 +311,6 @@ def _check_closed(routing: np.ndarray) -> None:
         )
 
 
-@jax.jit
 def _inflows(offered: Array, arrivals: Array, routing: Array, most: Array) -> Array:
     """Goodman and Massey's (1984) traffic equations, in which no station emits over its `most`."""
 

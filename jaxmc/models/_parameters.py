@@ -6,10 +6,12 @@ fault by `nan_unless`, and the run reports it in its status.
 
 import copy
 import datetime
+import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -18,6 +20,8 @@ from .._core.checks import is_traced, is_transformed
 from .._core.display import component_name
 from .._core.events import SUM_TOLERANCE, half_precision
 from .._core.originals import rounded_from
+from .._core.settings import standard_settings
+from .._engine.compile import at_once
 
 # Stands for infinitely many servers, or unlimited room.
 UNLIMITED = np.iinfo(np.int32).max
@@ -28,6 +32,7 @@ _TIMES = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 
 Shape = tuple[int | None, ...]
 Module = TypeVar("Module")
+Formula = TypeVar("Formula", bound=Callable[..., Any])
 
 
 def parameter(
@@ -53,7 +58,7 @@ def parameter(
     require(name, array, np.isfinite, "finite")
     if test is not None:
         require(name, array, test, must_be)
-    return jnp.asarray(array, float) if is_transformed() else rounded_from(array)
+    return in_jax(array)
 
 
 def nan_unless(valid: Bool[ArrayLike, ""], values: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -73,8 +78,7 @@ def as_array(name: str, value: Any, shape: Shape = ()) -> Any:
         if value is None:
             raise TypeError
         has_unit = not is_traced(value) and _holds_times(np.asarray(value))
-        xp = jnp if is_traced(value) else np
-        array = np.empty(0) if has_unit else xp.asarray(value, float)
+        array = np.empty(0) if has_unit else floats(value)
     except (TypeError, ValueError):
         kind = "a rectangular array of numbers" if shape else "a number"
         raise TypeError(f"{name} must be {kind}, not {value!r}.") from None
@@ -92,6 +96,14 @@ def as_array(name: str, value: Any, shape: Shape = ()) -> Any:
         wanted = f"have shape ({lengths})" if shape else "be one number (use jax.vmap for many)"
         raise ValueError(f"{name} must {wanted}, but has shape {array.shape}.")
     return array
+
+
+def floats(value: Any) -> Any:
+    return (jnp if is_traced(value) else np).asarray(value, float)
+
+
+def in_jax(array: Any) -> Float[Array, "..."]:
+    return jnp.asarray(array, float) if is_transformed() else rounded_from(array)
 
 
 def as_tuple(values: Any) -> tuple[Any, ...]:
@@ -207,6 +219,21 @@ def open_routing(name: str, value: Any, count: int) -> Any:
 def is_open_routing(routing: Float[Array, "... stations stations"]) -> Bool[Array, ""]:
     """The same test, for a matrix that may be traced."""
     return jnp.all(routing >= 0) & jnp.all(routing.sum(-1) <= 1 + SUM_TOLERANCE)
+
+
+def closed_form(formula: Formula) -> Formula:
+    """A direct call runs in NumPy, and compiles nothing."""
+
+    @functools.wraps(formula)
+    def run(*arguments: Any, **named: Any) -> Any:
+        return at_once(formula, *arguments, **named)
+
+    return cast(Formula, run)
+
+
+def compiled_form(formula: Formula) -> Formula:
+    """For one with a solve or an open-ended loop, which `closed_form` cannot run in NumPy."""
+    return cast(Formula, standard_settings()(jax.jit(formula)))
 
 
 def replaced(module: Module, **fields: Any) -> Module:

@@ -47,6 +47,7 @@ class MM1(Counting):
         rates = jnp.stack([self.arrival_rate, jnp.where(jobs > 0, self.service_rate, 0)])
         return jnp.stack([jobs + 1, jobs - 1]), rates
 
+    @check.closed_form
     def stationary_mean(self) -> Float[Array, ""]:
         """The mean number in the system: infinite if the queue is unstable."""
         return geometric_mean(self.arrival_rate, self.service_rate)
@@ -156,6 +157,7 @@ class BirthDeath(Counting):
         exists = (size >= 0) & (size < len(births))
         return jnp.stack([size + 1, size - 1]), check.nan_unless(exists, rates)
 
+    @check.closed_form
     def stationary_mean(self) -> Float[Array, ""]:
         """The mean state, if all death rates are positive."""
         # Where a birth rate is 0, the logarithm's slope would spoil all the others.

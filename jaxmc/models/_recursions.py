@@ -43,8 +43,12 @@ class AR1(Chain):
 
     def stationary_quantile(self, levels: ArrayLike) -> Float[Array, "..."]:
         """Quantiles of the normal long-run law."""
+        return self._quantile(check.floats(levels))
+
+    @check.closed_form
+    def _quantile(self, levels: Array) -> Float[Array, "..."]:
         scale = self.noise_scale / jnp.sqrt(1 - self.coefficient**2)
-        return self.mean + scale * special.ndtri(jnp.asarray(levels, float))
+        return self.mean + scale * special.ndtri(levels)
 
 
 class Customer(NamedTuple):
@@ -93,6 +97,7 @@ class Lindley(Chain):
     def regenerates(self, previous: Customer, customer: Customer) -> Bool[Array, ""]:
         return customer.waiting_time == 0
 
+    @check.closed_form
     def stationary_mean(self) -> Customer:
         """The mean times: infinite if the queue is unstable."""
         total = 1 / jnp.maximum(self.service_rate - self.arrival_rate, 0)
@@ -100,7 +105,11 @@ class Lindley(Chain):
 
     def stationary_quantile(self, levels: ArrayLike) -> Customer:
         """Quantiles of both times. The time in the system is exponential."""
+        return self._quantile(check.floats(levels))
+
+    @check.closed_form
+    def _quantile(self, levels: Array) -> Customer:
         scale = self.stationary_mean().time_in_system
-        tail = -jnp.log1p(-jnp.asarray(levels, float))
+        tail = -jnp.log1p(-levels)
         waiting_tail = tail + jnp.log(self.arrival_rate / self.service_rate)
         return Customer(scale * jnp.maximum(waiting_tail, 0), scale * tail)

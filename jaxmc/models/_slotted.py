@@ -36,6 +36,7 @@ class SlottedQueue(DTMC):
         stay = jnp.maximum(1 - self.up - self.down, 0)
         return jnp.stack([*moves, jobs]), jnp.stack([self.up, self.down, stay])
 
+    @check.closed_form
     def stationary_mean(self) -> Float[Array, ""]:
         """The mean length: infinite if the queue is unstable."""
         return geometric_mean(self.up, 1 - self.up if self.down is None else self.down)
@@ -66,6 +67,7 @@ class TwoNodeNetwork(DTMC):
         chances = jnp.stack([self.arrival, quiet * (1 - self.forward), quiet * self.forward])
         return jnp.maximum(jobs + moves, 0), chances
 
+    @check.closed_form
     def stationary_mean(self) -> Float[Array, " 2"]:
         """The mean length of each queue. Alone, each is a `SlottedQueue`."""
         up = jnp.stack([self.arrival, (1 - self.arrival) * self.forward])
