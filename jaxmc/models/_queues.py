@@ -87,6 +87,7 @@ class MMc(Counting):
         next_states = jnp.stack([jobs + (jobs < self.capacity), jobs - 1])
         return next_states, jnp.stack([self.arrival_rate, self.service_rate * busy])
 
+    @check.compiled_form
     def stationary_mean(self) -> Float[Array, ""]:
         """The mean number in the system: infinite if the queue is unstable."""
         unlimited = multi_server_mean(self.arrival_rate / self.service_rate, self.servers)
@@ -96,6 +97,7 @@ class MMc(Counting):
         """For `Uniformized`: the jump chain itself is not monotone."""
         return jnp.int32(0), check.top_state(self.capacity)
 
+    @check.compiled_form
     def loss_probability(self) -> Float[Array, ""]:
         """The long-run share of arrivals that find the system full."""
         return jnp.where(self.capacity == UNLIMITED, 0, self._finite_room()[1])
@@ -171,7 +173,6 @@ def geometric_mean(up: Array, down: Array) -> Array:
     return jnp.where(up < down, up / (down - up), jnp.inf)
 
 
-@jax.jit
 def multi_server_mean(load: Array, servers: Array) -> Array:
     """The mean number in an M/M/c queue whose offered load is `load`."""
     c = jnp.asarray(servers, float)

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 
 from jaxmc import batch_means, models, regenerative
 from tests import published
-from tests.support import KEY, assert_agrees, flat, identity
+from tests.support import KEY, assert_agrees, compilations, flat, identity
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -125,6 +125,13 @@ def test_quantiles(build):
 def test_erlangs_loss_formula():
     exact = stats.poisson.pmf(500, 480) / stats.poisson.cdf(500, 480)
     assert models.MMc(480, 1, 500, capacity=500).loss_probability() == pytest.approx(exact)
+
+
+def test_another_finite_queue_compiles_nothing():
+    models.MMc(1, 1, capacity=2).loss_probability()
+    with compilations() as seen:
+        assert float(models.MMc(2, 1, 2, capacity=2).loss_probability()) == pytest.approx(0.4)
+    assert not seen
 
 
 def test_unstable_models_have_infinite_means():
