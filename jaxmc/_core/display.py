@@ -3,14 +3,16 @@
 import html
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .labelled import Labels
 from .status import Status
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
 
 # A table shows this many entries at each end of a long array, and of a long list of arrays.
 _EDGE_ENTRIES, _EDGE_LEAVES = 5, 10
@@ -37,34 +39,25 @@ class _Leaf(NamedTuple):
         return value, stderr, f"{low} to {high}"
 
 
-class Figures(NamedTuple):
-    """What is shown of an estimate."""
-
-    value: PyTree
-    stderr: PyTree
-    interval: tuple[PyTree, PyTree]
-    steps: Any
-    status: Any
-    diagnostics: dict[str, Any]
-
-    def leaves(self) -> list[_Leaf]:
-        paths = [path for path, _ in jax.tree.leaves_with_path(self.value)]
-        columns = map(jax.tree.leaves, (self.value, self.stderr, *self.interval))
-        return [
-            _Leaf(path, *(np.asarray(x, np.float64) for x in arrays))
-            for path, *arrays in zip(paths, *columns, strict=True)
-        ]
+def _leaves(estimate: "Estimate", level: float = 0.95) -> list[_Leaf]:
+    own = estimate._on_host()
+    paths = [path for path, _ in jax.tree.leaves_with_path(own.value)]
+    columns = map(jax.tree.leaves, (own.value, own.stderr, *own.interval(level)))
+    return [
+        _Leaf(path, *(np.asarray(x, np.float64) for x in arrays))
+        for path, *arrays in zip(paths, *columns, strict=True)
+    ]
 
 
-def summarize(figures: Figures) -> str:
+def summarize(estimate: "Estimate") -> str:
     """The value, its 95% interval and the work done."""
-    leaves, diagnostics = figures.leaves(), figures.diagnostics
+    leaves, diagnostics = _leaves(estimate), estimate.diagnostics
     names = [component_name(x.path, ()) for x in leaves]
     parts = [(name and f"{name}: ") + _array(x) for name, x in zip(names, leaves, strict=True)]
     notes = ["95% interval" + ("s" if sum(leaf.value.size for leaf in leaves) > 1 else "")]
-    notes.append(f"{int(np.sum(figures.steps)):,} steps")
+    notes.append(f"{int(np.sum(estimate.num_steps)):,} steps")
     notes += [f"method {diagnostics['method']}"] if "method" in diagnostics else []
-    notes += [Status(code).name for code in np.unique(figures.status) if code != Status.OK]
+    notes += [Status(code).name for code in np.unique(estimate.status) if code != Status.OK]
     parts.append(", ".join(notes))
     line = f"Estimate({'; '.join(parts)})"
     if len(line) <= _LONGEST_LINE or len(leaves) == 1:
@@ -85,15 +78,15 @@ def _array(leaf: _Leaf) -> str:
     return " ".join(text.split())
 
 
-def tabulate(figures: Figures) -> str:
+def tabulate(estimate: "Estimate") -> str:
     """An HTML table with a row for each component, and the work done as its caption."""
-    leaves, rows = figures.leaves(), []
+    leaves, rows = _leaves(estimate), []
     for at in _shown(len(leaves), _EDGE_LEAVES):
         rows += [_GAP] if at is None else _rows(leaves[at])
     heading = ("", "value", "standard error", "95% interval")
     # A lone number has no name to show.
     first = 0 if any(row[0] for row in rows) else 1
-    caption = "<br>".join(map(html.escape, _caption(figures)))
+    caption = "<br>".join(map(html.escape, _caption(estimate)))
     return (
         f'<table><caption style="caption-side: bottom; text-align: left">{caption}</caption>'
         f"<thead>{_html_row('th', heading[first:])}</thead>"
@@ -101,18 +94,18 @@ def tabulate(figures: Figures) -> str:
     )
 
 
-def as_frame(figures: Figures) -> Any:
+def as_frame(estimate: "Estimate", level: float) -> Any:
+    leaves = _leaves(estimate, level)
     try:
         import pandas  # pyright: ignore[reportMissingImports]
     except ImportError as error:
         raise ImportError("to_frame needs pandas. Run: pip install pandas") from error
-    leaves = figures.leaves()
     names = [leaf.name(flat) for leaf in leaves for flat in range(leaf.value.size)]
     columns = {
         column: np.concatenate([getattr(leaf, column).ravel() for leaf in leaves])
         for column in ("value", "stderr", "low", "high")
     }
-    if (times := times_of(figures)) is not None:
+    if (times := times_of(estimate)) is not None:
         each = (np.repeat(np.ravel(times), x.value.size // np.size(times)) for x in leaves)
         columns = {"time": np.concatenate(list(each))} | columns
     return pandas.DataFrame(columns, pandas.Index(names, name="component"))
@@ -146,15 +139,15 @@ def _shown(count: int, edge: int) -> list[int | None]:
     return [*range(edge), None, *range(count - edge, count)]
 
 
-def _caption(figures: Figures) -> list[str]:
-    steps, status, diagnostics = figures.steps, np.asarray(figures.status), figures.diagnostics
+def _caption(estimate: "Estimate") -> list[str]:
+    steps, status = estimate.num_steps, np.asarray(estimate.status)
     work = f"{int(np.sum(steps)):,} steps" + (f" in {status.size:,} runs" if status.ndim else "")
     failures = [
         Status(code).name + (f" in {count:,}" if status.ndim else "")
         for code, count in zip(*np.unique(status, return_counts=True), strict=True)
         if code != Status.OK
     ]
-    choice = [x for x in map(diagnostics.get, ("method", "reason")) if isinstance(x, str)]
+    choice = [x for x in map(estimate.diagnostics.get, ("method", "reason")) if isinstance(x, str)]
     return [line for line in ("; ".join([work, *failures]), ": ".join(choice)) if line]
 
 

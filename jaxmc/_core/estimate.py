@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .checks import is_readable, namespace
 from .counts import Count
-from .display import Figures, as_frame, summarize, tabulate
+from .display import as_frame, summarize, tabulate
 from .status import Outcome, Status
 
 
@@ -94,7 +94,7 @@ class Estimate(Outcome):
         """
         if not self._has_numbers():
             raise TypeError("This estimate has no numbers yet. Call to_frame outside jit and vmap.")
-        return as_frame(self._figures(level))
+        return as_frame(self, level)
 
     def __float__(self) -> float:
         shapes = jax.tree.map(np.shape, self.value)
@@ -130,17 +130,11 @@ class Estimate(Outcome):
         return jax.tree.map(percentile, self.value, self._errors)
 
     def __repr__(self) -> str:
-        return summarize(self._figures()) if self._has_numbers() else eqx.tree_pformat(self)
+        return summarize(self) if self._has_numbers() else eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str | None:
         """A table for notebooks, which take None to mean the plain `repr`."""
-        return tabulate(self._figures()) if self._has_numbers() else None
-
-    def _figures(self, level: float = 0.95) -> Figures:
-        own = self._on_host()
-        return Figures(
-            own.value, own.stderr, own.interval(level), own.num_steps, own.status, self.diagnostics
-        )
+        return tabulate(self) if self._has_numbers() else None
 
     def _has_numbers(self) -> bool:
         is_result = isinstance(self.status, jax.Array | np.ndarray | np.generic)
@@ -158,13 +152,9 @@ def with_status(estimate: Estimate, status: Int[Array, ""], **diagnostics: Any) 
         # By multiplying, so that a derivative is NaN too.
         return jax.tree.map(lambda x: x * jnp.where(status == Status.OK, 1, jnp.nan), tree)
 
-    return dataclasses.replace(
-        estimate,
-        value=blank(estimate.value),
-        stderr=blank(estimate.stderr),
-        status=status,
-        diagnostics=estimate.diagnostics | diagnostics,
-    )
+    value, stderr = blank(estimate.value), blank(estimate.stderr)
+    estimate = dataclasses.replace(estimate, value=value, stderr=stderr, status=status)
+    return noted(estimate, **diagnostics)
 
 
 def value_alone_differentiable(estimate: Estimate) -> Estimate:
