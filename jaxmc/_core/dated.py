@@ -74,7 +74,7 @@ class Dated(NamedTuple):
 def step(model: "GSMP", key: PRNGKeyArray, state: Dated) -> Dated:
     (event, time), old, count = state.next(), state.discrete, len(state.is_active)
     fire_key, clock_key = jax.random.split(key)
-    new, fired = model._change(fire_key, old, event, time), jnp.maximum(event, 0)
+    new, fired = model._change(fire_key, old, event), jnp.maximum(event, 0)
     others = jnp.asarray(model.affects(old, fired, new))
     if others.ndim > 1 or (others.size and others.dtype.kind not in "iu"):
         raise TypeError(

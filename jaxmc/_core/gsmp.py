@@ -136,7 +136,7 @@ class GSMP(Chain):
         fires = (time >= 0) & (time < jnp.inf)
         event = jnp.where(fires, jnp.min(jnp.where(times == time, events, len(times))), -1)
         time = jnp.where(fires, time, 0)
-        discrete = self._change(fire_key, state.discrete, event, time)
+        discrete = self._change(fire_key, state.discrete, event)
 
         used = time * self._speeds(state.discrete) if self._has_speeds else time
         used = used if state.rounding is None else used - state.rounding
@@ -242,8 +242,8 @@ class GSMP(Chain):
     def _has_speeds(self) -> bool:
         return type(self).speeds is not GSMP.speeds
 
-    def _change(self, key: PRNGKeyArray, discrete: State, event: Array, time: Array) -> State:
-        """The discrete state after `time` has passed and `event`, which may be -1, has fired."""
+    def _change(self, key: PRNGKeyArray, discrete: State, event: Array) -> State:
+        """The discrete state after `event`, which may be -1, has fired."""
         source = f"The state returned by {type(self).__name__}.fire"
         fired = self.fire(key, discrete, jnp.maximum(event, 0))
         checked = states.returned_state(source, fired, discrete, owner="initial_discrete()")

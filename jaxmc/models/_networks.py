@@ -63,7 +63,8 @@ class _Network(Counting):
         chances = self._destinations()
         chances = jnp.where(np.eye(len(chances), dtype=bool), 0, chances)
         inward, leaving = chances[:, :count], rates[:count] * chances[:count].sum(1)
-        has_room = self._has_room(state)
+        capacities = getattr(self, "capacities", None)
+        has_room = capacities is None or state < capacities
         joining = has_room * (rates @ inward)
 
         def crossed(matrix: Array) -> dict[float, Array]:
@@ -77,10 +78,6 @@ class _Network(Counting):
             return jnp.sum((joining + leaving) * jnp.diagonal(matrix) - 2 * rates[:count] * onward)
 
         return Jumps({1: joining, -1: leaving}, square, crossed, events.total(rates))
-
-    def _has_room(self, jobs: Array) -> Any:
-        capacities = getattr(self, "capacities", None)
-        return capacities is None or jobs < capacities
 
     def _for_listing(self) -> Self:
         if self._room is None or is_traced(self.routing):
