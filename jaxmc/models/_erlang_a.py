@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from . import _parameters as check
-from ._queues import Counting
+from ._queues import SingleQueue
 
 _MOST_STATES = 2**24
 
 
 @final
-class ErlangA(Counting):
+class ErlangA(SingleQueue):
     """`MMc` with unlimited room, in which each waiting job reneges at `patience_rate`.
 
     The state is the number in the system.
@@ -24,8 +24,6 @@ class ErlangA(Counting):
     0.04
     """
 
-    arrival_rate: Float[Array, ""]
-    service_rate: Float[Array, ""]
     servers: Int[Array, ""]
     patience_rate: Float[Array, ""]
 
@@ -40,9 +38,6 @@ class ErlangA(Counting):
         self.service_rate = check.positive("service_rate", service_rate)
         self.servers = check.whole("servers", servers, minimum=1)
         self.patience_rate = check.positive("patience_rate", patience_rate)
-
-    def initial_state(self) -> Int[Array, ""]:
-        return jnp.int32(0)
 
     def transitions(self, jobs: Array) -> tuple[Int[Array, " 2"], Float[Array, " 2"]]:
         leaving = _leaving(jobs, self.servers, self.service_rate, self.patience_rate)

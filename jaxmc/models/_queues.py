@@ -25,23 +25,25 @@ class Counting(CTMC):
         return given
 
 
+class SingleQueue(Counting):
+    arrival_rate: Float[Array, ""]
+    service_rate: Float[Array, ""]
+
+    def initial_state(self) -> Int[Array, ""]:
+        return jnp.int32(0)
+
+
 @final
-class MM1(Counting):
+class MM1(SingleQueue):
     """One server, Poisson arrivals, exponential service and unlimited room.
 
     >>> float(jaxmc.models.MM1(arrival_rate=3.0, service_rate=4.0).stationary_mean())
     3.0
     """
 
-    arrival_rate: Float[Array, ""]
-    service_rate: Float[Array, ""]
-
     def __init__(self, arrival_rate: ArrayLike, service_rate: ArrayLike):
         self.arrival_rate = check.rate("arrival_rate", arrival_rate)
         self.service_rate = check.rate("service_rate", service_rate)
-
-    def initial_state(self) -> Int[Array, ""]:
-        return jnp.int32(0)
 
     def transitions(self, jobs: Array) -> tuple[Int[Array, " 2"], Float[Array, " 2"]]:
         rates = jnp.stack([self.arrival_rate, jnp.where(jobs > 0, self.service_rate, 0)])
@@ -54,15 +56,13 @@ class MM1(Counting):
 
 
 @final
-class MMc(Counting):
+class MMc(SingleQueue):
     """Several servers, and room for `capacity` jobs, counting those in service.
 
     `servers` may be `math.inf`. An arrival that finds the system full is lost. It shows
     as a transition from `capacity` to `capacity`, which a reward can count.
     """
 
-    arrival_rate: Float[Array, ""]
-    service_rate: Float[Array, ""]
     servers: Int[Array, ""]
     capacity: Int[Array, ""]
 
@@ -78,9 +78,6 @@ class MMc(Counting):
         self.service_rate = check.rate("service_rate", service_rate)
         self.servers = check.limit("servers", servers)
         self.capacity = check.limit("capacity", capacity)
-
-    def initial_state(self) -> Int[Array, ""]:
-        return jnp.int32(0)
 
     def transitions(self, jobs: Array) -> tuple[Int[Array, " 2"], Float[Array, " 2"]]:
         busy = jnp.minimum(jobs, self.servers)
