@@ -1,5 +1,6 @@
 """Finite chains, given by a matrix. The state is the number of a row."""
 
+import abc
 import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any, final
@@ -36,6 +37,20 @@ class _Finite(EventChain):
         table = alias_table(lax.stop_gradient(self.rows.in_jax()))
         return draw(key, table, jnp.asarray(state, jnp.int32))
 
+    def transitions(self, state: Array) -> tuple[Int[Array, " events"], Float[Array, " events"]]:
+        rows = self.rows.in_jax()
+        targets, weights = rows.row(state)
+        return targets, self._checked(rows, state, weights)
+
+    def _matrix(self) -> tuple[int, Array, Array, Array]:
+        rows = self.rows.in_numpy_if_known()
+        sources, targets, weights = rows.entries()
+        return rows.size, sources, targets, self._checked(rows, sources, weights)
+
+    @abc.abstractmethod
+    def _checked(self, rows: Rows, sources: Array, weights: Array) -> Array:
+        """These weights out of `sources` as the chain uses them: NaN if the matrix is invalid."""
+
     def _completed(self, given: Any, like: Array) -> Any:
         return self.index(given) if _is_label(given, self.labels) else given
 
@@ -43,7 +58,7 @@ class _Finite(EventChain):
         if (law := super()._start_law(start)) is not None:
             return law
         size = self.rows.size
-        law = self._initial_law if start is None else _read_law("start", start, size, self.labels)
+        law = self._initial_law if start is None else self._read_law("start", start, size)
         return None if law is None else StartLaw(np.arange(size, dtype=np.int32), law)
 
     def _read(self, name: str, matrix: Any, initial: Any, labels: Any) -> Any:
@@ -52,16 +67,34 @@ class _Finite(EventChain):
         self.labels = labels = own_labels if labels is None else check.as_tuple(labels)
         if labels is not None and not len(labels) == len(set(labels)) == size:
             raise ValueError(f"labels must be {size} different names, one for each row of {name}.")
-        self._initial_law = law = _read_law("initial", initial, size, labels)
+        self._initial_law = law = self._read_law("initial", initial, size)
         initial = initial if law is None else law.argmax()
-        row = _index(labels, initial) if _is_label(initial, labels) else initial
+        row = self.index(initial) if _is_label(initial, labels) else initial
         self.initial = check.whole("initial", row)
         check.require("initial", self.initial, lambda x: x < size, f"a row of {name}, below {size}")
         return entries
 
+    def _read_law(self, name: str, value: Any, size: int) -> Any:
+        """The chance of each row, from a vector or a dict by label; or None for a single state."""
+        if hasattr(value, "items"):
+            chances = np.zeros(size)
+            for label, chance in value.items():
+                is_number = self.labels is None and isinstance(label, numbers.Integral)
+                is_row = is_number and 0 <= int(label) < size
+                chances[label if is_row else self.index(label)] += chance
+            value = chances
+        elif np.ndim(value) != 1 or _is_label(value, self.labels):
+            return None
+        law = check.as_array(name, value, (size,))
+        check.require(name, law, lambda x: x >= 0, "a state, or chances that are not negative")
+        check.sums_to_one(name, law)
+        return law / law.sum()
+
     def index(self, label: Hashable) -> int:
         """The state that has this label."""
-        return _index(self.labels, label)
+        if label not in (labels := _required(self.labels)):
+            raise ValueError(f"No state is labelled {label!r}. The labels are {listed(labels)}.")
+        return labels.index(label)
 
     def label(self, states: ArrayLike) -> Any:
         """The label of a state, or a NumPy array with those of many."""
@@ -94,15 +127,11 @@ class FiniteChain(_Finite, DTMC):
             advice = normalised("matrix", matrix)
             check.check_row_sums("matrix", entries.sum(1), entries.sum(0), 1, normalised=advice)
 
-    def transitions(self, state: Array) -> tuple[Int[Array, " events"], Float[Array, " events"]]:
-        rows = self.rows.in_jax()
-        targets, weights = rows.row(state)
-        return targets, weights / _totals_near_one(rows)[state]
-
-    def _matrix(self) -> tuple[int, Array, Array, Array]:
-        rows = self.rows.in_numpy_if_known()
-        sources, targets, weights = rows.entries()
-        return rows.size, sources, targets, weights / _totals_near_one(rows)[sources]
+    def _checked(self, rows: Rows, sources: Array, weights: Array) -> Array:
+        # Twice the constructor's tolerance, so that rounding cannot undo its verdict.
+        totals = rows.totals()
+        is_valid = rows.are_rates() & (abs(totals - 1) <= 2 * SUM_TOLERANCE).all()
+        return weights / _nan_unless(is_valid, totals)[sources]
 
 
 @final
@@ -133,47 +162,16 @@ class FiniteCTMC(_Finite, CTMC):
             _check_entries("generator", self.rows)
             check.check_row_sums("generator", entries.sum(1), entries.sum(0), 0, rates.sum(1))
 
-    def transitions(self, state: Array) -> tuple[Int[Array, " events"], Float[Array, " events"]]:
-        rows = self.rows.in_jax()
-        targets, rates = rows.row(state)
-        return targets, _nan_unless(rows.are_rates(), rates)
-
-    def _matrix(self) -> tuple[int, Array, Array, Array]:
-        rows = self.rows.in_numpy_if_known()
-        sources, targets, rates = rows.entries()
-        return rows.size, sources, targets, _nan_unless(rows.are_rates(), rates)
+    def _checked(self, rows: Rows, sources: Array, weights: Array) -> Array:
+        return _nan_unless(rows.are_rates(), weights)
 
     def _total_rate(self, state: Array) -> Float[Array, ""]:
         return self.rows.in_jax().totals()[state]
 
 
-def _totals_near_one(rows: Rows) -> Float[Array, " states"]:
-    # Twice the constructor's tolerance, so that rounding cannot undo its verdict.
-    totals = rows.totals()
-    return _nan_unless(rows.are_rates() & (abs(totals - 1) <= 2 * SUM_TOLERANCE).all(), totals)
-
-
 def _nan_unless(valid: Array, values: Array) -> Array:
     """Unlike the public one, it leaves NumPy's arrays in NumPy."""
     return values + namespace(valid).where(valid, 0, np.nan)
-
-
-def _read_law(name: str, value: Any, size: int, labels: Labels) -> Any:
-    """The chance of each row, from a vector or a dict by label; or None for a single state."""
-    if hasattr(value, "items"):
-        chances = np.zeros(size)
-        for label, chance in value.items():
-            is_row = (
-                labels is None and isinstance(label, numbers.Integral) and 0 <= int(label) < size
-            )
-            chances[label if is_row else _index(labels, label)] += chance
-        value = chances
-    elif np.ndim(value) != 1 or _is_label(value, labels):
-        return None
-    law = check.as_array(name, value, (size,))
-    check.require(name, law, lambda x: x >= 0, "a state, or chances that are not negative")
-    check.sums_to_one(name, law)
-    return law / law.sum()
 
 
 def _is_label(value: Any, labels: Labels) -> bool:
@@ -199,10 +197,3 @@ def _required(labels: Labels) -> tuple[Hashable, ...]:
     if labels is None:
         raise ValueError("This chain has no labels. Pass labels= when you build it.")
     return labels
-
-
-def _index(labels: Labels, label: Any) -> int:
-    labels = _required(labels)
-    if label not in labels:
-        raise ValueError(f"No state is labelled {label!r}. The labels are {listed(labels)}.")
-    return labels.index(label)
