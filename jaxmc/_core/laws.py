@@ -79,9 +79,9 @@ class Laws(eqx.Module):
             return None
         return self._member(family, lambda x: (x if is_traced(x) else np.asarray(x))[row])
 
-    def family(self, index: int) -> Any:
-        """What tells a law's kind, with no look at its parameters."""
-        return None if (family := self.places[index][0]) == NONE else self.families[family]
+    def kinds(self) -> list[Any]:
+        """For each law, what tells its kind with no look at its parameters."""
+        return [None if family == NONE else self.families[family] for family, _ in self.places]
 
     def draw(
         self, key: PRNGKeyArray, index: Array, among: Any = slice(None), missing: float = np.inf

@@ -114,7 +114,7 @@ class Dynamics(GSMP):
         """
         if (timetable := (plan := self._plan).timetable) is None:
             return self
-        streams = (plan.laws.family(2 * plan.num_cells + at) for at in range(len(plan.streams)))
+        streams = plan.laws.kinds()[2 * plan.num_cells :]
         is_free = all(getattr(x, "continuous", False) for x in streams)
         weights = load.events_by_period(plan) if is_free else None
         timetable = replaced(

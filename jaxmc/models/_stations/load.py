@@ -94,21 +94,16 @@ def _entering(plan: Plan) -> Float[np.ndarray, " cells"]:
     if timetable is not None and timetable.cells:
         rates[list(timetable.cells)] = np.average(timetable.rates, 0, timetable.durations)
     if plan.batches is not None:
-        is_single = [plan.batches.family(cell) is None for cell in range(plan.num_cells)]
+        is_single = [law is None for law in plan.batches.kinds()]
         rates *= np.where(is_single, 1, _moments(plan.batches, "mean"))
     return np.nan_to_num(rates, posinf=0)
 
 
-def _may_stay_away(plan: Plan) -> np.ndarray:
-    """By cell: whether a job may be lost or renege."""
-    cells = plan.num_cells
-    is_impatient = [plan.laws.family(cells + cell) is not None for cell in range(cells)]
-    return np.repeat(plan.limits() < UNLIMITED, plan.shape[1]) | is_impatient
-
-
 def _work(plan: Plan) -> Float[np.ndarray, " stations"]:
-    is_lossy = _may_stay_away(plan)
-    width, entering = plan.shape[1], np.where(is_lossy, 0, _entering(plan))
+    width, patience = plan.shape[1], plan.laws.kinds()[plan.num_cells : 2 * plan.num_cells]
+    # By cell: whether a job may be lost or renege.
+    is_lossy = np.repeat(plan.limits() < UNLIMITED, width) | [x is not None for x in patience]
+    entering = np.where(is_lossy, 0, _entering(plan))
     if plan.baulking is not None:
         entering *= np.array(plan.baulking.used) < 0
     # What never leaves makes the equations singular, and this makes its rate huge instead.
@@ -141,7 +136,7 @@ def _overtime(plan: Plan) -> Any:
     staff, cells = np.asarray(plan.timetable.servers), plan.num_cells
     leaving = np.maximum(staff - np.roll(staff, -1, 0), 0).sum(0) / np.sum(plan.timetable.durations)
     means, variances = (_moments(plan.laws, name)[:cells] for name in ("mean", "variance"))
-    is_exponential = [is_memoryless(plan.laws.family(cell)) for cell in range(cells)]
+    is_exponential = [is_memoryless(law) for law in plan.laws.kinds()[:cells]]
     with np.errstate(all="ignore"):
         longest = np.nan_to_num(
             np.where(is_exponential, means, means + variances / means), posinf=1e30

@@ -7,7 +7,7 @@ from ..._core.laws import Clock
 from .._clocks import check_clock
 from .arguments import ByClass
 from .measures import Measured
-from .plan import Plan
+from .plan import Plan, check_arrivals
 from .rules.schedules import Schedule
 from .text import describe
 
@@ -160,8 +160,7 @@ class GGc(Measured):
         track_times: bool = True,
         max_jobs: int | None = None,
     ):
-        if not isinstance(arrival, Schedule):
-            check_clock("arrival", arrival)
+        check_arrivals("arrival", arrival)
         check_clock("service", service)
         self._plan = QueueingNetwork(
             [arrival],

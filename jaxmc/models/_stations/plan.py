@@ -84,7 +84,7 @@ class Plan(eqx.Module):
         """The arguments are `QueueingNetwork`'s."""
         self.classes, self.names, count = by_class.classes, by_class.names, by_class.count
         services, patience = (by_class.cells(x, check_clock) for x in ("services", "patience"))
-        arrivals = by_class.cells("arrivals", _check_arrivals)
+        arrivals = by_class.cells("arrivals", check_arrivals)
         rates = {cell: x for cell, x in enumerate(arrivals) if isinstance(x, Schedule)}
         self.streams = tuple(c for c, x in enumerate(arrivals) if x is not None and c not in rates)
         laws = [_no_service if law is None else law for law in services]
@@ -171,12 +171,12 @@ class Plan(eqx.Module):
 
     def general_services(self) -> Any:
         """Whether each station has a service law that is not exponential."""
-        laws = map(self.laws.family, range(self.num_cells))
+        laws = self.laws.kinds()[: self.num_cells]
         is_general = [not (is_memoryless(law) or law is _no_service) for law in laws]
         return np.reshape(is_general, self.shape).any(1)
 
     def general_streams(self) -> list[int]:
-        laws = (self.laws.family(2 * self.num_cells + at) for at in range(len(self.streams)))
+        laws = self.laws.kinds()[2 * self.num_cells :]
         return [stream for stream, law in enumerate(laws) if not is_memoryless(law)]
 
     def limits(self) -> np.ndarray:
@@ -240,7 +240,7 @@ class Plan(eqx.Module):
         return ""
 
 
-def _check_arrivals(name: str, law: Any) -> None:
+def check_arrivals(name: str, law: Any) -> None:
     if not isinstance(law, Schedule):
         check_clock(name, law)
 

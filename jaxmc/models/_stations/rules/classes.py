@@ -3,10 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from ...._core.checks import is_traced
 from ... import _parameters as check
 from ..arguments import ByClass
 
@@ -37,7 +33,6 @@ def read_changes(by_class: ByClass, has_route: list[bool]) -> Any:
                     "from it. Give it routing instead."
                 )
         row = [change.get(new, 0.0) for new in classes]
-        xp = jnp if is_traced(row) else np
-        row[own] = row[own] + xp.maximum(1 - sum(row), 0)
+        row[own] = row[own] + check.floats(1 - sum(row)).clip(0)
         rows.append(row)
     return check.parameter("class_changes", rows, (len(rows), len(classes)))
