@@ -79,8 +79,7 @@ class _Finite(EventChain):
         if hasattr(value, "items"):
             chances = np.zeros(size)
             for label, chance in value.items():
-                is_number = self.labels is None and isinstance(label, numbers.Integral)
-                is_row = is_number and 0 <= int(label) < size
+                is_row = self.labels is None and _is_row(label, size)
                 chances[label if is_row else self.index(label)] += chance
             value = chances
         elif np.ndim(value) != 1 or _is_label(value, self.labels):
@@ -172,6 +171,10 @@ class FiniteCTMC(_Finite, CTMC):
 def _nan_unless(valid: Array, values: Array) -> Array:
     """Unlike the public one, it leaves NumPy's arrays in NumPy."""
     return values + namespace(valid).where(valid, 0, np.nan)
+
+
+def _is_row(value: Any, size: int) -> bool:
+    return isinstance(value, numbers.Integral) and 0 <= int(value) < size
 
 
 def _is_label(value: Any, labels: Labels) -> bool:
