@@ -14,6 +14,7 @@ from ..._core import events, states
 from ..._core.chain import CTMC, Chain
 from ..._core.status import Status, flag
 from ..._core.uniforms import unit_exponential
+from ..._engine.compile import at_once
 from ..._methods.shared.times import slack
 from .. import _expressions as ex
 from .._constants import Constants, as_parameters
@@ -72,6 +73,10 @@ class SbmlModel(Chain):
         return reward
 
     def _values(self, roots: Sequence[Expression], state: Any) -> Float[Array, " roots"]:
+        """On the host for a known state, where each operation would otherwise be compiled alone."""
+        return at_once(type(self)._evaluated, self, roots, state)
+
+    def _evaluated(self, roots: Sequence[Expression], state: Any) -> Float[Array, " roots"]:
         return vectors([roots], state, self.constants)[0]
 
     def _columns(self, state: Any, /) -> Any:
@@ -142,6 +147,9 @@ class SbmlEvents(SbmlModel):
     """
 
     def initial_state(self) -> Moment:
+        return at_once(SbmlEvents._first_moment, self)
+
+    def _first_moment(self) -> Moment:
         network, zero = self._network, jnp.zeros(())
         firsts = Formulas(network.initial[len(self.variables) :], jnp)((), self.constants)
         return Moment(
@@ -161,6 +169,12 @@ class SbmlEvents(SbmlModel):
 
     def step(self, key: PRNGKeyArray, now: Moment, /) -> Moment:
         hazard_key, reaction_key, event_key = jax.random.split(key, 3)
+        hazard = unit_exponential(hazard_key)  # The host's logarithm would round it otherwise.
+        return at_once(SbmlEvents._stepped, self, now, hazard, reaction_key, event_key)
+
+    def _stepped(
+        self, now: Moment, hazard: Array, reaction_key: PRNGKeyArray, event_key: PRNGKeyArray
+    ) -> Moment:
         wait, reacts, alarm = self._next(now)
         reaction = events.choose(reaction_key, self._rates(now))
         fired = (now.counts + self._changes())[jnp.maximum(reaction, 0)]
@@ -171,7 +185,7 @@ class SbmlEvents(SbmlModel):
             counts=jnp.where(reacts & (reaction >= 0), fired, now.counts),
             time=jnp.where(rings, alarm, time),
             lost=jnp.where(rings, 0, (wait + now.lost) - (time - now.time)),
-            hazard=unit_exponential(hazard_key),
+            hazard=hazard,
         )
         after = self._noticed(self._executed(event_key, after)) if now.is_due else after
         return states.select(self._fault(now) == Status.OK, after, now)
@@ -240,7 +254,7 @@ class SbmlEvents(SbmlModel):
             [x for _, x in self._network.events[event].assignments] or [ex.ZERO], now
         )
 
-    def _values(self, roots: Sequence[Expression], state: Any) -> Float[Array, " roots"]:
+    def _evaluated(self, roots: Sequence[Expression], state: Any) -> Float[Array, " roots"]:
         return jnp.array(Formulas(roots, jnp)(self._columns(state), self.constants), float)
 
     def _columns(self, now: Moment, /) -> list[Any]:
