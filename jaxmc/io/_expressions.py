@@ -224,9 +224,13 @@ class Formulas:
     """Some expressions, ready to be evaluated together."""
 
     def __init__(self, roots: Sequence[Expression], xp: Any = np):
-        self._roots, self._xp = roots, xp
+        def is_leaf(x: Expression) -> bool:
+            return not x.operands or (xp is jnp and is_tabulated(x))
+
+        self._roots = roots
         self._steps = [
-            (x, self._step(x)) for x in in_order(roots, lambda x: xp is jnp and is_tabulated(x))
+            (x, None if is_leaf(x) else function(x.operation, x.kind, xp))
+            for x in in_order(roots, is_leaf)
         ]
 
     def __len__(self) -> int:
@@ -247,11 +251,6 @@ class Formulas:
                 else:
                     values[x] = x.value if x.is_number else constants[x.value]
         return [values[x] for x in self._roots]
-
-    def _step(self, x: Expression) -> Callable[..., Any] | None:
-        if not x.operands or (self._xp is jnp and is_tabulated(x)):
-            return None
-        return function(x.operation, x.kind, self._xp)
 
 
 def is_tabulated(x: Expression) -> bool:

@@ -1,6 +1,5 @@
 """The syntax of PRISM's models and properties."""
 
-import contextlib
 import functools
 import gc
 import re
@@ -148,27 +147,17 @@ def _check_brackets(text: str, file: str) -> None:
         raise Place(file, int(line)).error(f"the nesting is deeper than {MAX_NESTING}.")
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """A large tree has no cycles, and looking for them would double the time to build it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 @functools.lru_cache(maxsize=8)
 def parse(text: str, file: str, start: str) -> Syntax:
     """As a "model", as "properties", or as a "lone" expression."""
     from lark import UnexpectedInput, UnexpectedToken
 
     _check_brackets(text, file)
+    # A large tree has no cycles, and looking for them would double the time to build it.
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
-        with _without_collecting():
-            return _parser().parse(text, start=start)
+        return _parser().parse(text, start=start)
     except UnexpectedInput as error:
         place, at = Place(file, max(error.line, 1)), error.pos_in_stream or 0
         word = "".join(re.findall(r"^(?:\w+|\S)", text[at : at + 40]))
@@ -187,6 +176,9 @@ def parse(text: str, file: str, start: str) -> Syntax:
         elif start == "model" and text.lstrip().startswith("<"):
             hint = "If this is an SBML file, use read_sbml."
         raise place.error(f"did not expect {word!r} in {excerpt!r}. {hint}") from None
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def tokens(syntax: Any) -> Iterator[Any]:

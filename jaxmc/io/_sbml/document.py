@@ -9,6 +9,7 @@ from .._text import PathLike, Place, read_text
 MAX_NESTING = 100
 # libSBML turns a long sum into a deep tree, and walks it by recursion.
 _MOST_OPERANDS = 2000
+_UTF_8 = '<?xml version="1.0" encoding="UTF-8"?>'
 _PICTURES = ("layout", "render", "groups")
 _UNSUPPORTED = {
     "rateRule": ("rate rules", "Write the change as a reaction."),
@@ -24,9 +25,7 @@ def open_document(path: PathLike) -> Any:
         raise ImportError("SBML is read with libSBML. Run: pip install python-libsbml") from None
     text, file = read_text(path), str(path)
     # The text is decoded by now, whatever its declaration says. Its lines keep their numbers.
-    start = re.match(r"\s*(<\?xml\s[^>]*\?>)?", text)
-    lines = "\n" * start[0].count("\n")  # pyright: ignore[reportOptionalSubscript]
-    text = f'<?xml version="1.0" encoding="UTF-8"?>{lines}{text[start.end() :]}'  # pyright: ignore[reportOptionalMemberAccess]
+    text = re.sub(r"\A\s*(<\?xml\s[^>]*\?>)?", lambda x: _UTF_8 + "\n" * x[0].count("\n"), text)
     _screen(text, file)
     document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):
