@@ -17,6 +17,8 @@ from .exits import BAD_INPUT, FAILED, INTERRUPTED, OK, complain
 
 _PASSED_ON = ("method", "rtol", "atol", "max_seconds", "progress")
 _EXACT_DIGITS = 10
+# Any other status is a failure.
+_EXIT_CODES = {"OK": OK, "REFUSED": BAD_INPUT, "INTERRUPTED": INTERRUPTED}
 
 
 def print_answers(key: PRNGKeyArray, options: argparse.Namespace) -> int:
@@ -25,27 +27,24 @@ def print_answers(key: PRNGKeyArray, options: argparse.Namespace) -> int:
     if not (queries := options.property or model.properties):
         raise ValueError("There is nothing to check. Name a file of properties, or give one by -p.")
     settings = {x: getattr(options, x) for x in _PASSED_ON if getattr(options, x) is not None}
-    rows, code = [], OK
+    rows = []
     bar = tqdm(queries, "jaxmc", leave=False, unit="property", disable=not options.progress)
     for number, query in enumerate(bar):
         try:
             row = _row(io.check(jax.random.fold_in(key, number), model, query, **settings))
-            code = max(code, OK if row["status"] == "OK" else FAILED)
         except KeyboardInterrupt:
             row = {"status": Status.INTERRUPTED.name}
         except (SimulationError, ValueError) as error:
             complain(error if query in str(error) else f"{query}: {error}")
-            failed = isinstance(error, SimulationError)
-            row = {"status": error.status.name if failed else "REFUSED", "reason": str(error)}
-            code = max(code, FAILED if failed else BAD_INPUT)
+            status = error.status.name if isinstance(error, SimulationError) else "REFUSED"
+            row = {"status": status, "reason": str(error)}
         blank = dict.fromkeys(("value", "stderr", "low", "high", "method", "status", "reason"))
         rows.append({"property": query} | blank | row)
         if row["status"] == Status.INTERRUPTED.name:
-            code = INTERRUPTED
             break
     bar.close()
     print(_as_json(rows) if options.json else _as_table(rows))
-    return code
+    return max(_EXIT_CODES.get(row["status"], FAILED) for row in rows)
 
 
 def _row(estimate: Estimate) -> dict[str, Any]:
