@@ -49,21 +49,22 @@ def next_color(ax: Axes) -> ColorType:
 
 
 def draw_band(ax: Axes, x: np.ndarray, band: Band, label: str | None) -> ColorType:
-    """Draw a curve inside its interval, and return its colour."""
-    name = legend_name(label, band.name)
-    (line,) = ax.plot(x, band.values, marker=marker_for(len(x)), markersize=3, label=name)
+    """Draw a curve inside its interval, in order of `x`, and return its colour."""
+    name, order = legend_name(label, band.name), np.argsort(x, axis=None, kind="stable")
+    x, values, low, high = (y.ravel()[order] for y in (x, *band[1:]))
+    (line,) = ax.plot(x, values, marker=marker_for(len(x)), markersize=3, label=name)
     color = line.get_color()
     if len(x) > 1:
-        ax.fill_between(x, band.low, band.high, color=color, alpha=SHADE, linewidth=0)
+        ax.fill_between(x, low, high, color=color, alpha=SHADE, linewidth=0)
     else:
-        ax.vlines(x, band.low, band.high, color=color)
-    mark_unbounded(ax, x, band, color)
+        ax.vlines(x, low, high, color=color)
+    mark_unbounded(ax, x, low, high, color)
     return color
 
 
-def mark_unbounded(ax: Axes, x: np.ndarray, band: Band, color: ColorType) -> None:
+def mark_unbounded(ax: Axes, x: np.ndarray, low: Any, high: Any, color: ColorType) -> None:
     """matplotlib skips an infinite interval, which would then look like no error at all."""
-    for at in x[np.isinf(band.low) | np.isinf(band.high)]:
+    for at in x[np.isinf(low) | np.isinf(high)]:
         ax.axvline(at, color=color, alpha=SHADE, linewidth=4)
 
 

@@ -125,10 +125,9 @@ def _error_bars(
         raise ValueError("states must hold one number for each of the estimate's probabilities.")
 
     ax = get_axes(ax)
-    for x, curve in zip(places, curves, strict=True):
-        name = legend_name(label, curve.name)
-        (points,) = ax.plot(x, curve.values, "o", markersize=3, label=name)
-        ax.vlines(x, curve.low, curve.high, color=points.get_color())
-        mark_unbounded(ax, x, curve, points.get_color())
+    for x, (name, values, low, high) in zip(places, curves, strict=True):
+        (points,) = ax.plot(x, values, "o", markersize=3, label=legend_name(label, name))
+        ax.vlines(x, low, high, color=points.get_color())
+        mark_unbounded(ax, x, low, high, points.get_color())
     whole_ticks(ax, "x", *places)
     return finish(ax, "state", interval_label("probability", level), len(curves))

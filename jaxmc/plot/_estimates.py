@@ -80,16 +80,15 @@ def forecast(
                 f"{shape}. Pass the horizon that predict was given."
             )
     names = _observed_names(observed, cases)
-    order = np.argsort(horizons.ravel())
     curves = [
-        Band(legend_name(name, part), *(x.reshape(len(names), -1)[case, order] for x in columns))
+        Band(legend_name(name, part), *(x.reshape(len(names), -1)[case] for x in columns))
         for part, *columns in bands(estimate, level, len(leading))
         for case, name in enumerate(names)
     ]
 
     ax = get_axes(ax)
     for band in curves:
-        draw_band(ax, horizons.ravel()[order], band, label)
+        draw_band(ax, horizons, band, label)
     whole_ticks(ax, "x", horizons)
     return finish(ax, "horizon", interval_label("forecast", level), len(curves))
 
@@ -111,13 +110,12 @@ def curve(
         )
     check_succeeded(estimate)
     times = np.asarray(estimate.diagnostics["times"])
-    order = np.argsort(times.ravel())
-    parts = bands(estimate, level, times.ndim)
+    curves = bands(estimate, level, times.ndim)
 
     ax = get_axes(ax)
-    for name, *columns in parts:
-        draw_band(ax, times.ravel()[order], Band(name, *(x.ravel()[order] for x in columns)), label)
-    return finish(ax, "time", interval_label("estimate", level), len(parts))
+    for band in curves:
+        draw_band(ax, times, band, label)
+    return finish(ax, "time", interval_label("estimate", level), len(curves))
 
 
 def _history(estimates: Any) -> Sequence[Estimate]:
