@@ -78,9 +78,8 @@ def inverted_errors(
     spread = jnp.maximum(spread, is_far * jnp.sqrt(levels * (1 - levels) / count)[:, None])
     shares = levels[:, None] + spread * scores
     errors = inverse(shares) - value[:, None]
-    errors = jnp.where(
-        is_far & (shares > 1), jnp.inf, jnp.where(is_far & (shares < 0), -jnp.inf, errors)
-    )
+    errors = jnp.where(is_far & (shares < 0), -jnp.inf, errors)
+    errors = jnp.where(is_far & (shares > 1), jnp.inf, errors)
     return jnp.where(scores < 0, jnp.minimum(errors, 0), jnp.maximum(errors, 0))
 
 
@@ -88,9 +87,8 @@ def pooled_estimate(value: PyTree, errors: PyTree, steps: Count) -> Estimate:
     """The standard error is that of a normal law with the same 95% interval."""
 
     def stderr(x: Array, errors: Array) -> Array:
-        width = (
-            errors[..., round(0.975 * (_POINTS - 1))] - errors[..., round(0.025 * (_POINTS - 1))]
-        )
+        low, high = (errors[..., round(share * (_POINTS - 1))] for share in (0.025, 0.975))
+        width = high - low
         return jnp.where(width == 0, 0, jnp.hypot(width / 3.919928, rounding(x)))
 
     status = flag(any_leaf(lambda x: ~jnp.isfinite(x), value), Status.NOT_FINITE)

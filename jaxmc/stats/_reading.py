@@ -1,6 +1,7 @@
 """Reads samples in the forms that users have them."""
 
 import collections
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -25,11 +26,9 @@ class Samples(NamedTuple):
 
     def apart(self) -> list[PyTree]:
         """Arrays of chains, each of one length."""
-        ends = np.cumsum(self.lengths)
-        parts = [
-            np.s_[:, end - length : end] for end, length in zip(ends, self.lengths, strict=True)
-        ]
-        return [jax.tree.map(lambda x, at=at: x[at], self.chains) for at in parts or [np.s_[:]]]
+        spans = itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *self.lengths])))
+        parts = [jax.tree.map(lambda x, span=span: x[:, span], self.chains) for span in spans]
+        return parts or [self.chains]
 
     def first_steps(self) -> PyTree:
         return self._cut(slice(min(self.lengths, default=0)))
@@ -124,9 +123,9 @@ def _named_order(dims: tuple[Any, ...]) -> list[int | None] | None:
         for known in (_CHAIN_NAMES, _STEP_NAMES)
     )
     rest = [axis for axis in range(len(dims)) if axis not in (chain, step)]
-    if step is None and (chain is None or not rest):
-        return None
-    return [chain, *rest] if step is None else [chain, step, *rest]
+    if step is not None:
+        return [chain, step, *rest]
+    return [chain, *rest] if chain is not None and rest else None
 
 
 def _array(name: str, values: Any) -> Any:
