@@ -110,10 +110,6 @@ def start_job(job: Job, numbers: Int[Array, " share"]) -> tuple[Lanes, Callable[
     return Lanes(streams.first_counter(numbers), carry, Totals.start(zeros), 0 * numbers), advance
 
 
-def start_lanes(job: Job, numbers: Int[Array, " share"]) -> Lanes:
-    return start_job(job, numbers)[0]
-
-
 @final
 class Diagnosis:
     """Finds the faults of lanes like these. Build it outside the loop, as a `Kernel`."""

@@ -199,7 +199,7 @@ def _regenerative(
         controls = fit_controls(placement, key=key, walk=walk, features=features, gap=gap)
         walk = walk.replace(controls=controls)
     restart = starts_at_random(walk.ends_cycle)
-    tally, _, _ = differentiable(run, walk, derivative, restart, lanes_key, quotas, cap)
+    tally, _, _ = differentiable(placement, run, walk, derivative, restart, lanes_key, quotas, cap)
     steps = tally.steps.total()
     above, below = tally.totals.fraction(tally.steps.to_float())
     figures = {}

@@ -82,7 +82,7 @@ def fit_controls(
     placement: Placement, *, key: PRNGKeyArray, walk: Averaging, features: Features, gap: Array
 ) -> Controls:
     """The weights follow the parameters, which gives a gradient controls of its own."""
-    walk = walk.replace(model=expose(walk.model, walk.start(jnp.int32(0))))
+    walk = walk.replace(model=expose(walk.model, walk.start(jnp.int32(0)), placement.has_threads))
     arrays, rest = eqx.partition((walk, features), eqx.is_array)
     fixed, features = eqx.combine(jax.lax.stop_gradient(arrays), rest)
     samples = _samples(placement, jax.random.fold_in(key, _PILOT_BRANCH), fixed, gap)

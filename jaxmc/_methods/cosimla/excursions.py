@@ -107,7 +107,7 @@ def simulate_excursions(
     codes = lookup.renumbered(2 * jnp.arange(len(regenerates), dtype=jnp.int32) + regenerates)
     others = jax.random.fold_in(key, number), codes, counts.sum(), max_steps
     tally, likelihoods, (times_outside, first_entries) = differentiable(
-        run, walk.replace(starts=starts), "likelihood", False, *others
+        placement, run, walk.replace(starts=starts), "likelihood", False, *others
     )
     paths = Excursions(
         origins=origins,

@@ -15,11 +15,13 @@ from ..._engine.functions import TracedFunction
 from ..._engine.streams import example_key
 
 
-def expose(model: Chain, like: State) -> Chain:
+def expose(model: Chain, like: State, is_direct: bool) -> Chain:
     """The model, or one that behaves alike and holds every traced value as a leaf.
 
-    A derivative can be attached only for what is a leaf.
+    A derivative can be attached only for what is a leaf. In a direct call all else is concrete.
     """
+    if is_direct:
+        return model
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     examples = {"step": (example_key(), like), "holding_time": (like,), "log_prob": (like, like)}
     examples |= dict.fromkeys(("_fault", "_is_transition", "_stays_for_ever"), (like,))

@@ -13,6 +13,7 @@ from ..._core.chain import Chain, EventChain
 from ..._core.gsmp import GSMP
 from ..._core.types import State
 from ..._engine.derivatives import Varied, with_jacobian
+from ..._engine.devices import Placement
 from ..._engine.jobs import Job, Tally
 from ..._linalg.arrays import product
 from ..shared.averaging import Averaging, Gains
@@ -190,6 +191,7 @@ class PathDerivative(_Sloped):
 
 
 def differentiable(
+    placement: Placement,
     run: Callable[..., tuple[Tally, PyTree]],
     walk: Averaging,
     derivative: str,
@@ -201,7 +203,7 @@ def differentiable(
     `run` returns the job's tally and anything else. Each lane also gets a likelihood: it
     is 1, and its derivative is the score of the lane's last cycle.
     """
-    walk = walk.replace(model=expose(walk.model, walk.start(jnp.int32(0))))
+    walk = walk.replace(model=expose(walk.model, walk.start(jnp.int32(0)), placement.has_threads))
 
     moving = walk.controls
     if moving is not None:

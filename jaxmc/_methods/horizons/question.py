@@ -96,7 +96,7 @@ class Question(eqx.Module):
         chain.check_model(model)
         self.starts = _starts(model, start)
         like = one_like(self.starts.states)
-        self.model = expose(model, like) if is_transformed() else model
+        self.model = expose(model, like, not is_transformed())
         self.stops = None if ends is None else _any_of(ends, like)
         self.is_law, self.sees_transitions = is_law, has_transitions(reward)
         self.times, self.rate, self.cumulative = times, rate, cumulative

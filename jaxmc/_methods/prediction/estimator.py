@@ -289,7 +289,7 @@ def _predict(placement: Placement, *, key: PRNGKeyArray, job: MainPath) -> tuple
         futures, tally = plain(scored, key, job)
         return *scored.separate(futures, tally.totals.visits), tally
 
-    model = expose(job.question.model, job.start(jnp.int32(0)).state)
+    model = expose(job.question.model, job.start(jnp.int32(0)).state, placement.has_threads)
     question = dataclasses.replace(job.question, model=model)
     rest = dataclasses.replace(job, question=None)
     futures, tally = with_jacobian(plain, sloped, question, key, rest)

@@ -14,7 +14,7 @@ from ..._core.order import in_order
 from ..._core.status import Status, first_failure, flag
 from ..._core.types import State
 from ..._engine.devices import Placement
-from ..._engine.jobs import Tally, repeat, start_lanes
+from ..._engine.jobs import Tally, repeat, start_job
 from ..._engine.sums import Totals
 from ..shared.averaging import Averaging
 from .pairs import Pair, Pairs
@@ -113,7 +113,7 @@ def run_rounds(
         runs=none,
         coupling=none - 1,
         meeting=lower,
-        totals=start_lanes(walk, none).totals,
+        totals=start_job(walk, none)[0].totals,
         work=Count(*[none.astype(jnp.uint32)] * 2),
     )
     first = Rounds(unrun, jnp.int32(0), jnp.int32(Status.OK), walk.start(jnp.int32(0)))

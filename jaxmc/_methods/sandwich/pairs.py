@@ -14,7 +14,7 @@ from ..._core.status import Status, first_failure, flag
 from ..._core.types import State
 from ..._engine import streams
 from ..._engine.devices import Placement
-from ..._engine.jobs import Diagnosis, start_lanes
+from ..._engine.jobs import Diagnosis, start_job
 from ..._engine.kernel import Kernel
 from ..._engine.sums import longest_block
 from ..shared.averaging import Averaging
@@ -65,15 +65,17 @@ class Pairs:
     def __init__(
         self, placement: Placement, key: PRNGKeyArray, walk: Averaging, example: Pair, ordered: bool
     ):
+        lanes, advance = start_job(walk, 0 * example.left)
+
         def one(key: PRNGKeyArray, path: _Path) -> _Path:
-            following, gains, _ = walk.advance(key, path.state)
+            following, gains, _ = advance(key, path.state)
             moved = _Path(following, path.left - 1, jax.tree.map(jnp.add, path.sums, gains))
             return states.select(path.left > 0, moved, path)
 
         def two(key: PRNGKeyArray, inner: tuple[Pair, PyTree]) -> tuple[Pair, PyTree]:
             pair, sums = inner
-            first, gains, _ = walk.advance(key, pair.first)
-            second, old_gains, _ = walk.advance(streams.for_another_path(key), pair.second)
+            first, gains, _ = advance(key, pair.first)
+            second, old_gains, _ = advance(streams.for_another_path(key), pair.second)
             apart = ~states.equal(pair.first, pair.second)
             moved = pair._replace(
                 first=first,
@@ -91,7 +93,7 @@ class Pairs:
             return states.select(pair.left > 0, (moved, sums), inner)
 
         cipher, self._on_cpu = streams.root_cipher(key), placement.on_cpu
-        self.zeros = start_lanes(walk, 0 * example.left).totals.rounded
+        self.zeros = lanes.totals.rounded
         self._diagnosis = Diagnosis(walk, example.first, self.zeros)
         self._one = Kernel(one, cipher, self._joined(example), placement.on_cpu)
         self._two = Kernel(two, cipher, (example, self.zeros), placement.on_cpu)
