@@ -18,9 +18,8 @@ from scipy import stats
 import jaxmc
 from tests.support import KEY
 
-pytestmark = pytest.mark.long_run
-
 EFFORT = int(os.environ.get("JAXMC_TEST_EFFORT", "1"))
+pytestmark = [pytest.mark.long_run] * (EFFORT > 1)
 CHAINS, STEPS = 256, 256 * EFFORT
 TAILS = np.array([1e-10, 1e-4, 1e-3, 0.01, 0.1, 0.3])
 LEVELS = np.concatenate([TAILS, [0.5], 1 - TAILS[::-1]])
@@ -125,6 +124,17 @@ def all_cases():
     ("precision", "name", "case"), list(all_cases()), ids=str, indirect=["precision"]
 )
 def test_a_draw_has_its_law(precision, name, case):
+    assert_law(precision, name, case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gamma", "poisson", "binomial"])
+def test_the_laws_survive_xlas_optimising(name):
+    for case in LAWS[name].cases:
+        assert_law("float32", name, case)
+
+
+def assert_law(precision, name, case):
     law = LAWS[name]
     forms = law.forms(precision)
     other = law.cases[law.cases.index(case) - len(law.cases) // 2]

@@ -175,7 +175,6 @@ def test_bad_arguments(options, message):
         )
 
 
-@pytest.mark.long_run
 def test_a_given_warmup_does_not_hide_an_unstable_chain():
     with pytest.warns(RuntimeWarning, match="not forgotten where they began"):
         found = quantile(KEY, Queue(0.7), identity, 0.5, warmup=10, rtol=0.05, max_steps=10**6)

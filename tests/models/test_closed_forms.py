@@ -48,7 +48,6 @@ CASES = {
 }
 
 
-@pytest.mark.long_run
 @pytest.mark.parametrize("name", CASES)
 def test_closed_form_and_simulation(name):
     build, exact = CASES[name]

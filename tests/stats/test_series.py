@@ -35,7 +35,6 @@ def over_rows(method, *rows):
     return jax.device_get(jax.jit(lambda *rows: jax.lax.map(lambda x: method(*x), rows))(*rows))
 
 
-@pytest.mark.long_run
 @each_mean
 @pytest.mark.parametrize("shape", [(4000,), (3, 1500)], ids=["one chain", "three"])
 def test_the_known_variance_of_an_ar1_mean_and_coverage(method, shape):

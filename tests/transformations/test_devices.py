@@ -77,7 +77,6 @@ def test_an_export_from_a_cpu_has_an_accelerators_lanes(name):
         assert bool(re.search(r"tensor<\d\d+x4096x", text)) == (platform == "cuda")
 
 
-@pytest.mark.long_run
 @pytest.mark.parametrize("name", ["regenerative", slow("transient"), slow("predict")])
 def test_exported_lanes_do_the_same_work(monkeypatch, name):
     """The cycles and paths of this chain all have one length."""
@@ -133,7 +132,6 @@ def test_an_accelerator_writes_to_a_wide_state_no_more_than_it_should(request):
     np.testing.assert_allclose(jax.jit(run)(KEY), usual, rtol=1e-6)
 
 
-@pytest.mark.long_run
 @pytest.mark.parametrize("count", [40, slow(300)], ids=["rows compared", "rows sorted"])
 def test_an_accelerator_puts_each_reading_in_its_row(accelerator, count):
     """Each row's readings are known exactly, and a path does not end with a block."""
@@ -145,7 +143,6 @@ def test_an_accelerator_puts_each_reading_in_its_row(accelerator, count):
     np.testing.assert_allclose(jax.jit(run)(KEY), np.stack([times, times % 4], 1), rtol=1e-6)
 
 
-@pytest.mark.long_run
 def test_an_accelerator_has_lanes_for_the_work_and_leaves_small_runs_to_the_cpu(accelerator):
     large, small = (regenerative(KEY, queue(), identity, num_cycles=n) for n in (2**18, 1000))
     assert (large.diagnostics["num_lanes"], small.diagnostics["num_lanes"]) == (2**15, 256)
