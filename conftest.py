@@ -23,6 +23,8 @@ collect_ignore = ["tests/transformations/process.py"]
 
 # Compiled programs hold memory mappings, of which Linux allows a process 65,530.
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 30_000
+# Passes of LLVM that take longer than they save, even in a long run of a test.
+_SKIPPED = "xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling"
 
 
 def pytest_configure(config):
@@ -32,7 +34,7 @@ def pytest_configure(config):
     # The workers fill the cores, so a program gains nothing from being compiled in parts.
     flags = ["--xla_cpu_parallel_codegen_split_count=1"]
     if config.option.markexpr == "not slow":
-        flags += ["--xla_backend_optimization_level=1"]
+        flags += ["--xla_backend_optimization_level=1", f"--xla_backend_extra_options={_SKIPPED}"]
         flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 

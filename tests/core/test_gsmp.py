@@ -146,6 +146,7 @@ def test_a_return_with_old_clocks_is_never_taken_for_a_regeneration():
         )
 
 
+@pytest.mark.long_run
 def test_cancellation_gives_intervals_that_cover():
     # A part is replaced when it fails, at a uniform age, or when it reaches age 1.
     model = gsmp(

@@ -105,6 +105,7 @@ def test_a_deterministic_cycle_has_only_rounding_error():
     assert 0 <= estimate.stderr < 1e-6
 
 
+@pytest.mark.long_run
 def test_the_error_covers_rounding_in_float32():
     constants = np.linspace(0.01, 10, 30, dtype=np.float32)
     estimate = regenerative(KEY, Ring(1000), lambda x: constants, num_cycles=10**4)

@@ -193,6 +193,7 @@ def test_a_reward_that_never_varied_has_no_error_bar_and_an_explosion_fails():
         run(Births(1.0, 0.0, 2.0))
 
 
+@pytest.mark.long_run
 def test_a_reward_that_grows_nearly_as_fast_as_it_is_discounted():
     def value(growth):
         model = chain_with(lambda key, x: x * growth * (0.99 + jax.random.uniform(key) / 50), 1.0)

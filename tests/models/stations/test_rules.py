@@ -137,6 +137,7 @@ def test_measures_by_period_solve_the_forward_equations():
     assert_agrees(estimate, exact, precision=0.005)
 
 
+@pytest.mark.long_run
 def test_a_day_from_empty_is_measured_against_the_shift_on_duty():
     # Nobody waits for a server, so the jobs are those of M/M/infinity.
     rates, staff = Schedule([1.0, 8.0], 12.0), Schedule([12, 32], 12.0)
