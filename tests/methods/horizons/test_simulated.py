@@ -13,7 +13,7 @@ from jaxmc._methods.stopping.goal import Goal
 from tests.methods.horizons import models as known
 from tests.methods.horizons.models import Births, Epidemic, Slow, at, busy, calls
 from tests.methods.horizons.test_exact import DEPARTURES, FOUND, STEPS, four_answers, four_exact
-from tests.support import KEY, Queue, assert_agrees, chain_with, compilations, identity
+from tests.support import KEY, Queue, assert_agrees, chain_with, compilations, identity, slow
 
 QUEUE, TIMES = models.MM1(1.0, 2.0), [3.0, 0.0, 0.5]
 RUIN = {"target": at(4), "avoid": at(0), "start": 1}
@@ -215,25 +215,28 @@ def test_a_real_threshold_has_no_derivative(num_paths):
         jax.grad(chance)(1.0)
 
 
-def test_steps_that_set_clocks_are_not_counted():
-    class Arrivals(jaxmc.GSMP):
-        def initial_discrete(self):
-            return jnp.int32(0)
+@pytest.mark.parametrize("wrap", [identity, slow(jax.jit)], ids=["direct", "a traced closure"])
+def test_steps_that_set_clocks_are_not_counted(wrap):
+    def counts(rate):
+        class Arrivals(jaxmc.GSMP):
+            def initial_discrete(self):
+                return jnp.int32(0)
 
-        def active(self, count):
-            return jnp.ones(8, bool)
+            def active(self, count):
+                return jnp.ones(8, bool)
 
-        def clocks(self, count):
-            return [models.Exponential(1 / 8)] * 8
+            def clocks(self, count):
+                return [models.Exponential(rate)] * 8
 
-        def fire(self, key, count, event):
-            return count + 1
+            def fire(self, key, count, event):
+                return count + 1
 
-        def affects(self, count, event, after):
-            return jnp.int32(-1)
+            def affects(self, count, event, after):
+                return jnp.int32(-1)
 
-    counts = jaxmc.transient(KEY, Arrivals(), STEPS, [0.0, 2.0], cumulative=True, num_paths=4000)
-    assert_agrees(counts, [0, 2])
+        return jaxmc.transient(KEY, Arrivals(), STEPS, [0.0, 2.0], cumulative=True, num_paths=4000)
+
+    assert_agrees(wrap(counts)(1 / 8), [0, 2])
 
 
 def test_a_heavy_tail_keeps_a_run_from_its_goal():

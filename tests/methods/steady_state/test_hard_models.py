@@ -151,6 +151,18 @@ def test_a_path_and_a_traced_solution_start_from_a_distribution():
         models.FiniteChain(np.eye(2), initial=[0.5, 0.6])
 
 
+def test_a_start_that_is_spread_over_two_infinite_classes():
+    def transitions(x):
+        """From 0 it picks a side for good, where its distance has mean 1.5."""
+        moves = jnp.sign(x) * jnp.stack([abs(x) + 1, jnp.maximum(abs(x) - 1, 1)])
+        return jnp.where(x == 0, jnp.array([1, -1]), moves), jnp.array([0.25, 0.75])
+
+    model = chain_with(None, base=jaxmc.DTMC, transitions=transitions)
+    estimate = steady_state(KEY, model, identity, start=jaxmc.transient_distribution(model, 1))
+    assert "several classes" in estimate.diagnostics["reason"]
+    assert estimate.value == pytest.approx(1.5 * (0.25 - 0.75), rel=1e-5)
+
+
 def test_python_control_flow_is_explained():
     with pytest.raises(TypeError, match=r"The reward needs the value.*jnp\.where"):
         steady_state(KEY, Queue(0.4), lambda x: 1 if x > 2 else 0)

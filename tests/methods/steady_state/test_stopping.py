@@ -90,6 +90,14 @@ def test_a_budget_of_steps_returns_what_there_is():
     assert steady_state(KEY, Queue(0.4), identity, max_steps=10**6).ok
 
 
+def test_the_first_round_of_many_chains_keeps_to_the_budget():
+    options = {"method": "batch_means", "num_chains": 4096, "rtol": 1e-5, "max_steps": 2**20}
+    estimate = steady_state(KEY, Queue(0.3), identity, **options)
+    assert estimate.status == Status.OUT_OF_BUDGET
+    assert 2**18 <= estimate.num_steps <= 2**20
+    assert_agrees(estimate, 0.75)
+
+
 def test_a_budget_of_time_is_used_and_not_passed(monkeypatch):
     # The clock counts steps, at a million a second.
     seconds, shortfall = [0.0], goal.Goal.shortfalls
