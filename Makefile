@@ -14,7 +14,8 @@ demo: $(ROOT)/demo/ready
 	@$(<D)/bin/python -m jaxmc
 
 test: $(ROOT)/test/ready
-	$(<D)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	JAX_COMPILATION_CACHE_DIR="$(abspath $(<D))/programs" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+		$(<D)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-quick:
 	@$(MAKE) --no-print-directory test ARGS="$(QUICK) $(ARGS)"
