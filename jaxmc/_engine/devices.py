@@ -1,6 +1,5 @@
 """Where lanes run, and how many suit the backend."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from .._core.checks import is_transformed
+from .._core.modules import replaced
 from .._core.types import Devices
 from .arguments import Call
 from .host.threads import CHUNKS
@@ -75,9 +75,7 @@ class Placement(eqx.Module):
         return self.replace(width=min(self.width, fitting), narrowest=narrowest)
 
     def replace(self, **fields: Any) -> "Placement":
-        other = copy.copy(self)
-        vars(other).update(fields)
-        return other
+        return replaced(self, **fields)
 
     def lanes_for(self, parts: float, held: int = 0) -> int:
         """The lanes for so many cycles, or like parts of a run, if each holds so many bytes.

@@ -59,9 +59,8 @@ def merge(*estimates: Estimate) -> Estimate:
     kept = {}
     for name in ("num_paths", "seen_in"):
         if all(name in x.diagnostics for x in estimates):
-            kept[name] = at_once(
-                functools.reduce, jnp.add, [x.diagnostics[name] for x in estimates]
-            )
+            counts = [x.diagnostics[name] for x in estimates]
+            kept[name] = at_once(functools.reduce, jnp.add, counts)
     if all(x is not None for x in times):
         kept["times"] = times[0]
     paths = [x.diagnostics["num_paths"] for x in estimates] if "num_paths" in kept else None

@@ -13,10 +13,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .._core import events, tables
 from .._core.chain import Jumps
 from .._core.checks import is_traced
+from .._core.modules import replaced
 from .._linalg.long_run import dense_law
 from . import _parameters as check
 from ._matrices import by_label, read_routing
-from ._parameters import UNLIMITED, replaced
+from ._parameters import UNLIMITED
 from ._queues import Counting, multi_server_mean
 
 # Up to this many stations, `transitions` lists every pair of places.

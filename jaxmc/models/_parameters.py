@@ -4,7 +4,6 @@ A traced parameter has no value to check, so it passes here; the model then carr
 fault by `nan_unless`, and the run reports it in its status.
 """
 
-import copy
 import datetime
 import functools
 import itertools
@@ -31,7 +30,6 @@ _ROUNDING = 1e-12
 _TIMES = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 
 Shape = tuple[int | None, ...]
-Module = TypeVar("Module")
 Formula = TypeVar("Formula", bound=Callable[..., Any])
 
 
@@ -234,10 +232,3 @@ def closed_form(formula: Formula) -> Formula:
 def compiled_form(formula: Formula) -> Formula:
     """For one with a solve or an open-ended loop, which `closed_form` cannot run in NumPy."""
     return cast(Formula, standard_settings()(jax.jit(formula)))
-
-
-def replaced(module: Module, **fields: Any) -> Module:
-    """A copy with other fields, static ones included. They are not checked again."""
-    module = copy.copy(module)
-    vars(module).update(fields)
-    return module

@@ -16,7 +16,7 @@ from ..._core.types import State
 from ..._core.uniforms import open_uniform
 from ..._engine.compile import call_compiled, on_host
 from ..._engine.derivatives import Varied, with_jacobian
-from ..._engine.devices import Placement, size_of
+from ..._engine.devices import Placement, power_below, size_of
 from ..._engine.jobs import Job, Tally, forked
 from ..._engine.readings import run_readings
 from ...stats._samples import in_float64
@@ -93,7 +93,7 @@ def to_goal(
 def _lanes(question: Question, placement: Placement, num_paths: int) -> int:
     room = _MOST_CELLS // (question.num_readings * question.amounts.results.size)
     held = 2 * size_of(question.starts.states) // len(question.starts.probabilities)
-    return min(placement.lanes_for(num_paths, held), 1 << max(room, _FEWEST_LANES).bit_length() - 1)
+    return min(placement.lanes_for(num_paths, held), power_below(max(room, _FEWEST_LANES)))
 
 
 def _launch(

@@ -19,7 +19,7 @@ from ..._core.types import Devices, Reward, State
 from ..._engine.compile import call_compiled
 from ..._engine.deadline import OutOfTime
 from ..._engine.derivatives import refuse_derivatives
-from ..._engine.devices import Placement, size_of
+from ..._engine.devices import Placement, power_below, size_of
 from ..._engine.functions import TracedFunction
 from ..._engine.recorder import block_rows
 from ...stats._quantiles import (
@@ -212,7 +212,7 @@ def _ranks(levels: Any, outputs: int) -> Any:
 
 def _bins(outputs: int, histograms: int, least: int) -> int:
     wanted = min(outputs, _MAX_BINS, _MAX_CELLS // histograms)
-    return max(1 << max(wanted.bit_length() - 1, 0), least)
+    return max(power_below(wanted), least)
 
 
 @final

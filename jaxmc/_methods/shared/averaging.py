@@ -1,6 +1,5 @@
 """The job behind every long-run average: walk the chain and add up the rewards."""
 
-import copy
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core import chain, states
 from ..._core.chain import CTMC, Chain
+from ..._core.modules import replaced
 from ..._core.states import one_like
 from ..._core.status import Status, first_failure, flag
 from ..._core.types import Reward, State
@@ -48,9 +48,7 @@ class Walk(Job):
 
     def replace(self, **fields: Any) -> Self:
         """`dataclasses.replace` would trace the rewards again."""
-        other = copy.copy(self)
-        vars(other).update(fields)
-        return other
+        return replaced(self, **fields)
 
 
 @final

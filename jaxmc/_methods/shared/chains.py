@@ -15,7 +15,7 @@ from ..._core.counts import Count, even_parts
 from ..._core.types import State
 from ..._engine import streams
 from ..._engine.compile import eagerly
-from ..._engine.devices import Placement
+from ..._engine.devices import Placement, power_below
 from ..._engine.lanes import run_steps
 from .averaging import Averaging, repeated
 from .rewards import always
@@ -79,7 +79,7 @@ class Blocks(NamedTuple):
 def longest_block(chains: Chains, most: int) -> int:
     """Batches end with blocks, so a block must be short beside a batch."""
     room = chains.steps if chains.batches == 1 else chains.steps // chains.batches // 2
-    return min(most, 1 << max(room.bit_length() - 1, 0))
+    return min(most, power_below(room))
 
 
 def chain_starts(key: PRNGKeyArray, model: Chain, start: Any, count: int) -> State:

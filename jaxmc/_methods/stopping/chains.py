@@ -14,7 +14,7 @@ from ..._core.estimate import Estimate, noted
 from ..._core.status import Status, warn
 from ..._core.types import State
 from ..._engine.compile import at_once, call_compiled, on_host
-from ..._engine.devices import Placement, size_of
+from ..._engine.devices import Placement, power_below, size_of
 from ..._engine.lanes import run_steps
 from ...stats import _diagnostics
 from ...stats._samples import in_float64
@@ -173,7 +173,7 @@ class LongChains(Rounds):
         held = self.walk.held + _SEGMENTS * size_of(self.walk.reward.results)
         count = self.walk.num_starts
         most = self._placement.lanes_for(steps * count / 8, held) // count
-        return 1 << max(min(most, int(steps / self._settled_at / 8)), 1).bit_length() - 1
+        return power_below(min(most, int(steps / self._settled_at / 8)))
 
     def _mark(self, sums: Sums, length: int) -> None:
         if not self._marks:

@@ -11,9 +11,9 @@ from ..._core.chain import Chain, NoRegeneration
 from ..._core.dependence import results_that_vary
 from ..._core.gsmp import GSMP
 from ..._core.laws import Clock
+from ..._core.modules import replaced
 from ..._core.status import Status, first_failure, flag
 from ..._core.tables import NONE, only
-from .._parameters import replaced
 from . import cycles, faults, load, moves, timers
 from .agenda import is_starting, next_event
 from .plan import Plan

@@ -10,10 +10,11 @@ from jaxtyping import Int
 
 from ..._core.checks import check_count, is_traced
 from ..._core.laws import Laws, is_memoryless, may_tie
+from ..._core.modules import replaced
 from ..._methods.shared.rewards import check_function
 from .. import _parameters as check
 from .._clocks import check_clock
-from .._parameters import UNLIMITED, replaced
+from .._parameters import UNLIMITED
 from .arguments import ByClass, read_choices, read_initial, read_levels
 from .rules.batches import read_batches
 from .rules.baulking import read_baulking
