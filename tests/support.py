@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._engine.compile import on_host
 
 KEY = jax.random.key(2026)
 
@@ -92,14 +93,14 @@ def assert_agrees(estimate, exact, *, precision=0.05, slack=0.0):
 
 
 def over_keys(estimator, num_keys):
-    keys = jax.random.split(KEY, num_keys)
+    keys = on_host(jax.random.split, KEY, num_keys)
     return jax.jit(lambda keys: jax.lax.map(estimator, keys))(keys)
 
 
 def coverage(estimates, exact):
     """The share of 95% intervals that hold `exact`, over all keys and components."""
     assert np.all(estimates.ok)
-    low, high = estimates.interval()
+    low, high, exact = jax.device_get((*estimates.interval(), exact))
     return flat(jax.tree.map(lambda a, x, b: (a <= x) & (x <= b), low, exact, high)).mean()
 
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,9 @@ def test_the_most_extreme_draws_choose_an_enabled_event(monkeypatch, word):
     monkeypatch.setattr(jax.random, "bits", lambda *_: jnp.uint32(word))
     monkeypatch.setattr(events, "open_uniform", lambda _: jnp.float32(word / 2**32))
     for choose in (events.choose, events.choose_in_order):
-        assert choose(KEY, jnp.array([0, 0.5, 0.49999, 0])) == (1 if word == 0 else 2)
+        # A new function, since the last word's trace must not serve.
+        chosen = jax.jit(functools.partial(choose))(KEY, np.array([0, 0.5, 0.49999, 0]))
+        assert int(chosen) == (1 if word == 0 else 2)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 64, 136, 1100])
@@ -49,16 +53,16 @@ def test_a_share_falls_in_its_own_event_and_never_in_a_disabled_one(x64, size):
 
 
 def test_numpys_float64_weights_serve_in_float32():
-    chosen = [events.at_share(share, np.full(5, 0.2)) for share in (0.1, 0.5, 0.9)]
-    assert chosen == [0, 2, 4]
+    at_share = jax.jit(lambda share: events.at_share(share, np.full(5, 0.2)))
+    assert [int(at_share(share)) for share in (0.1, 0.5, 0.9)] == [0, 2, 4]
 
 
 @pytest.mark.parametrize("size", [3, 200])
 def test_a_negative_weight_is_not_hidden_by_a_positive_sum(size):
     weights = np.r_[-0.5, np.full(size - 1, 1.5 / (size - 1))]
-    assert not events.are_rates(weights)
-    assert not events.are_probabilities(weights)
-    assert events.are_rates(np.r_[-0.0, weights[1:]])
+    checks = jax.jit(lambda x: (events.are_rates(x), events.are_probabilities(x)))
+    assert not any(checks(weights))
+    assert checks(np.r_[-0.0, weights[1:]])[0]
 
 
 @pytest.mark.parametrize("place", range(3))

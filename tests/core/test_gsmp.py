@@ -5,6 +5,7 @@ import pytest
 
 import jaxmc
 from jaxmc import SimulationError, Status, on_transition, regenerative, simulate
+from jaxmc._engine.compile import on_host
 from jaxmc.models import Deterministic, Exponential, Uniform
 from tests.support import KEY, assert_agrees, coverage, over_keys, slow
 
@@ -34,7 +35,7 @@ def tickers(*periods, **methods):
 
 
 def firings(model, count):
-    path = simulate(KEY, model, count + 1)
+    path = jax.device_get(simulate(KEY, model, count + 1))
     return list(zip(path.times[2:].tolist(), path.states.event[2:].tolist(), strict=True))
 
 
@@ -65,10 +66,10 @@ def test_a_state_where_no_clock_runs_is_absorbing():
 
 def test_a_start_is_a_discrete_state_or_a_whole_one():
     model = queue(Deterministic(10), Deterministic(1))
-    path = simulate(KEY, model, 3, start=5)
+    path = jax.device_get(simulate(KEY, model, 3, start=5))
     assert path.states.discrete.tolist() == [5, 5, 4, 3]
     resumed = simulate(KEY, model, 3, start=jax.tree.map(lambda x: x[-1], path.states))
-    assert resumed.states.clocks[:, 1].tolist() == [8, 7, 6, 5]
+    assert np.asarray(resumed.states.clocks)[:, 1].tolist() == [8, 7, 6, 5]
 
 
 def test_a_semi_markov_process_with_plain_functions_as_clocks():
@@ -102,9 +103,9 @@ def test_speeds_give_the_preemptive_resume_priority_formulas():
 
 def marked(model, test):
     """The transitions of a path, as (discrete state, event), that the test passes and fails."""
-    states = simulate(KEY, model, 2000).states
+    states = jax.device_get(simulate(KEY, model, 2000).states)
     before, after = (jax.tree.map(lambda x, s=s: x[s], states) for s in (np.s_[:-1], np.s_[1:]))
-    passes = np.asarray(jax.vmap(test)(before, after))
+    passes = np.asarray(on_host(jax.vmap(test), before, after))
     pairs = np.stack([before.discrete, after.event], axis=1)
     return [set(map(tuple, pairs[mask].tolist())) for mask in (passes, ~passes)]
 
@@ -180,7 +181,7 @@ def test_vmap_over_a_clock_and_two_devices():
         options = {"num_cycles": 50_000, "max_cycle_steps": 1000, "devices": jax.devices()}
         return regenerative(KEY, model, lambda s: s.discrete, **options)
 
-    estimates = jax.vmap(jobs)(jnp.array([0.5, -1.0]))
+    estimates = jax.device_get(jax.vmap(jobs)(np.array([0.5, -1.0])))
     assert_agrees(jax.tree.map(lambda x: x[0], estimates), 0.75)
     assert estimates.status[1] == Status.INVALID_HOLDING_TIME
     assert np.isnan(estimates.value[1])
@@ -227,7 +228,7 @@ def test_a_malformed_model_is_explained(methods, message):
 
 def test_a_long_clock_loses_no_short_steps_in_float32():
     path = simulate(KEY, tickers(0.01, 86_400), 10_001)
-    assert abs(86_400 - path.states.clocks[-1, 1] - 100) < 0.02
+    assert abs(86_400 - np.asarray(path.states.clocks)[-1, 1] - 100) < 0.02
 
 
 def relay(count, **methods):

@@ -405,16 +405,17 @@ def test_a_failed_rewrite_falls_back_with_one_warning(monkeypatch, fault):
     ("shape", "repeats"), [((5,), 20), ((16, 16), 20), ((100,), 2)], ids=["split", "big", "whole"]
 )
 def test_a_block_is_repeated_steps(shape, repeats):
-    def step(key, carry):
+    def step(key, carry, xp=jnp):
         x, count = carry
         for _ in range(repeats):
-            x = (3 * x + jnp.roll(x, 1) + x.sum()) % 1009
+            x = (3 * x + xp.roll(x, 1) + x.sum()) % 1009
         return x, count + 1
 
     first = np.random.default_rng(0).integers(1009, size=(3, *shape), dtype=np.int32)
     carry, expected = (first, np.zeros(3, np.int32)), []
     for _ in range(4):
-        expected.append(jax.vmap(step, (None, 0))(None, expected[-1] if expected else carry))
+        lanes = zip(*(expected[-1] if expected else carry), strict=True)
+        expected.append(jax.tree.map(lambda *x: np.stack(x), *(step(None, x, np) for x in lanes)))
 
     @jax.jit
     def run(carry):
@@ -434,7 +435,7 @@ def test_an_accelerator_records_columns_of_any_type():
         return (n % 3 == 0, -n, jnp.where(n == 5, jnp.nan, -n / 4), n.astype(jnp.int8)), n
 
     counts = np.arange(33, dtype=np.int32)[:, None] + np.int32([0, 7])
-    expected = jax.jit(step)(None, (None, counts - 1))[0]
+    expected = jax.device_get(jax.jit(step)(None, (None, counts - 1))[0])
 
     @jax.jit
     def record(carry):

@@ -148,7 +148,7 @@ def assert_law(precision, name, case):
 
     shares = jaxmc.batch_means(
         random.fold_in(KEY, law.cases.index(case)),
-        Draws(name, forms, jnp.asarray(parameters)),
+        Draws(name, forms, jax.device_put(parameters)),
         at_most,
         num_steps=STEPS,
         num_chains=CHAINS,
@@ -195,8 +195,9 @@ def test_split_keys_and_successive_steps_are_independent_on_many_chains():
     mean = jaxmc.batch_means(KEY, Several(), both_low, num_steps=STEPS, num_chains=CHAINS, warmup=2)
     expected = np.outer(chances, np.tile(chances, 2))
     np.fill_diagonal(expected, chances)
-    assert np.all(mean.stderr < 0.003)
-    assert np.all(np.abs(mean.value - expected) < 5.5 * mean.stderr)
+    value, stderr = np.asarray(mean.value), np.asarray(mean.stderr)
+    assert np.all(stderr < 0.003)
+    assert np.all(np.abs(value - expected) < 5.5 * stderr)
 
 
 def test_one_path_has_the_laws_and_is_independent():

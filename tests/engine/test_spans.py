@@ -77,7 +77,7 @@ def test_an_index_in_range_needs_no_check_and_no_64_bits():
 
 
 def test_neighbours_of_a_random_site_wrap_and_clamp_as_in_jax(precision):
-    table, offsets = jnp.arange(200) ** 2, (-201, -1, 0, 1, 150)
+    table, offsets = jax.device_put(np.arange(200) ** 2), (-201, -1, 0, 1, 150)
 
     def around(site):
         reads = [[table[(site + k) % 200], table[site + k], (site * k) // 7] for k in offsets]
@@ -86,6 +86,7 @@ def test_neighbours_of_a_random_site_wrap_and_clamp_as_in_jax(precision):
     def step(key, _):
         return around(jax.random.randint(key, (), -2, 200))
 
-    path = jaxmc.simulate(KEY, chain_with(step, around(0)), 4000).states[1:]
-    assert {-2, 199} <= set(np.asarray(path[:, 0]))
-    np.testing.assert_array_equal(path, jax.vmap(around)(path[:, 0]))
+    model = chain_with(step, np.zeros(1 + 3 * len(offsets), int))
+    path = np.asarray(jaxmc.simulate(KEY, model, 4000).states)[1:]
+    assert {-2, 199} <= set(path[:, 0])
+    np.testing.assert_array_equal(path, jax.jit(jax.vmap(around))(path[:, 0]))

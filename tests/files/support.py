@@ -38,5 +38,6 @@ def ruin_bets(first, size=8, p=0.4):
 
 
 def assert_near(estimate, truth):
-    assert np.all(np.asarray(estimate.stderr) < 0.05 * np.abs(truth) + 1e-4)
-    assert np.all(np.abs(estimate.value - truth) <= 4.5 * estimate.stderr + 1e-5 * np.abs(truth))
+    value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
+    assert np.all(stderr < 0.05 * np.abs(truth) + 1e-4)
+    assert np.all(np.abs(value - truth) <= 4.5 * stderr + 1e-5 * np.abs(truth))

@@ -6,7 +6,6 @@ import math
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -27,7 +26,7 @@ def one_module(commands, kind="dtmc", before="", variables="x : [0..3];"):
 def moves(model, state):
     """The total weight of each next state, by the table that simulations use."""
     found = {}
-    for row, weight in zip(*model.transitions(jnp.array(state, jnp.int32)), strict=True):
+    for row, weight in zip(*jax.device_get(model.transitions(np.int32(state))), strict=True):
         if weight != 0:
             found[tuple(row.tolist())] = found.get(tuple(row.tolist()), 0) + float(weight)
     return found

@@ -107,7 +107,6 @@ def test_lookup(spacing):
     cells = (
         np.random.default_rng(0).permutation(np.indices((7, 7, 3)).reshape(3, -1).T - 2) * spacing
     )
-    found = jax.vmap(jax.device_put(coding.Lookup(cells[:50])))(
-        np.vstack([cells, cells[:9] + 20 * spacing])
-    )
+    lookup = jax.device_put(coding.Lookup(cells[:50]))
+    found = jax.jit(jax.vmap(lambda x: lookup(x)))(np.vstack([cells, cells[:9] + 20 * spacing]))
     np.testing.assert_array_equal(found, np.r_[np.arange(50), np.full(len(cells) - 41, -1)])

@@ -26,7 +26,7 @@ def ctmc(next_states, width=3):
     def transitions(x):
         return next_states(x), 1.0 + jnp.arange(len(next_states(x))) * x[0]
 
-    return chain_with(None, jnp.zeros(width, jnp.int32), base=jaxmc.CTMC, transitions=transitions)
+    return chain_with(None, np.zeros(width, np.int32), base=jaxmc.CTMC, transitions=transitions)
 
 
 @pytest.mark.parametrize(
@@ -172,8 +172,7 @@ def test_bad_controls(model, controls, error, message):
 
 def test_a_feature_may_be_nan_where_a_disabled_event_leads():
     model = ctmc(lambda x: x + jnp.array([[1], [-1]]), width=1)
-    features = Given(TracedFunction(jnp.sqrt, jnp.zeros(1, jnp.int32), sources=[]))
-    slope = jax.grad(features.change)(
-        jnp.ones(1), model, jnp.zeros(1, jnp.int32), jnp.array([1.0, 0])
-    )
-    assert slope == 1
+    empty, rates = np.zeros(1, np.int32), np.float32([1, 0])
+    features = Given(TracedFunction(jnp.sqrt, empty, sources=[]))
+    slope = jax.jit(jax.grad(lambda x: features.change(x, model, empty, rates)))(np.ones(1))
+    assert slope.tolist() == [1]

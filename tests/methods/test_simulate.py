@@ -74,7 +74,7 @@ def test_an_absorbing_state_is_kept_without_nan():
 
 @pytest.mark.parametrize("model", [models.MM1(1.0, 2.0), slow(models.SlottedQueue(0.4))])
 def test_a_path_at_given_times_is_the_same_path(model):
-    whole = simulate(KEY, model, 3000)
+    whole = jax.device_get(simulate(KEY, model, 3000))
     # Some are the very times of transitions, and there are more than fit in a window.
     times = np.append(np.linspace(whole.times[-2], 0, 3000), whole.times[1020:1030])
     read = simulate(KEY, model, times=times)

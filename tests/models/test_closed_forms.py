@@ -178,7 +178,7 @@ def test_slopes_with_a_traced_capacity_or_a_rate_of_0():
     def mean(rate):
         return models.BirthDeath(rate * np.array([1, 1, 0]), [1, 1, 1]).stationary_mean()
 
-    assert jax.grad(mean)(1.0) == pytest.approx(2 / 3, rel=1e-5)
+    assert jax.jit(jax.grad(mean))(1.0) == pytest.approx(2 / 3, rel=1e-5)
 
 
 def test_a_formula_that_is_not_used_does_not_spoil_a_slope():

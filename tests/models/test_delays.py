@@ -49,16 +49,16 @@ def test_mean_tail_and_quantiles_of_a_delay_inside_a_cycle():
 
 
 def test_delays_are_those_of_the_path():
-    path = simulate(KEY, stays(), 500)
-    times, change = np.asarray(path.times[1:]), np.diff(path.states.state)
+    path = jax.device_get(simulate(KEY, stays(), 500))
+    times, change = path.times[1:], np.diff(path.states.state)
     ends = times[change < 0]
-    delays = np.asarray(path.states.delay)[np.asarray(path.states.ended)]
+    delays = path.states.delay[path.states.ended]
     np.testing.assert_allclose(delays, ends - times[change > 0][: len(ends)], atol=1e-4)
 
 
 def test_one_delay_at_a_time_passes_over_other_marks():
     model = Delays(Ring(10), lambda x, y: y % 2 == 1, lambda x, y: y >= 7, overlapping=False)
-    states = simulate(KEY, model, 12).states
+    states = jax.device_get(simulate(KEY, model, 12).states)
     assert states.delay[states.ended].tolist() == [6, 1]
 
 
@@ -157,4 +157,4 @@ def test_the_buffer_of_a_wrapped_network_grows():
     network = QueueingNetwork([Exponential(1.0)], [Exponential(1e-9)], batches=[300])
     timed = Delays(network, lambda x, y: False, lambda x, y: False, max_in_progress=1)
     path = simulate(KEY, timed, 900)
-    assert path.states.state.discrete.jobs[-1].sum() > 800
+    assert np.asarray(path.states.state.discrete.jobs)[-1].sum() > 800

@@ -63,7 +63,7 @@ def test_a_monotone_step_inverts_the_running_sum_of_its_row(form, size, is_ragge
     matrix = np.stack(
         [np.bincount(rng.choice(rng.choice(size, n), 64), minlength=size) / 64 for n in widths]
     )
-    uniforms = jax.vmap(lambda key: events.open_uniform(key))(KEYS)
+    uniforms = np.asarray(jax.jit(jax.vmap(events.open_uniform))(KEYS))
     model = Monotone(form(matrix))
     for state, row in enumerate(matrix):
         expected = np.searchsorted(row.cumsum(), uniforms, side="right")
@@ -93,10 +93,13 @@ def test_the_alias_table_of_ragged_and_very_long_rows(precision):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_the_extreme_bits_pick_entries_with_weight(form, monkeypatch):
-    def step(first, second):
-        words = jnp.uint32(first), jnp.uint32(second)
+    @jax.jit
+    def draw(*words):
         monkeypatch.setattr(_alias, "_two_words", lambda _: words)
-        return int(_alias.draw(KEY, table, jnp.int32(3)))
+        return _alias.draw(KEY, table, jnp.int32(3))
+
+    def step(first, second):
+        return int(draw(np.uint32(first), np.uint32(second)))
 
     table = table_of(FiniteChain(form(np.tile([0, 1e-15, 0, 0.3, 0.3, 0.39999, 0, 0], (8, 1)))))
     top = 2**32 - 1

@@ -5,6 +5,7 @@ import contextlib
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxmc
@@ -59,7 +60,7 @@ def jaxs_checks():
 
 
 def member(batch, index):
-    return jax.tree.map(lambda x: x[index], batch)
+    return jax.tree.map(lambda x: np.asarray(x)[index], batch)
 
 
 def assert_same(left, right):

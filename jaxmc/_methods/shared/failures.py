@@ -8,7 +8,7 @@ from ..._core.checks import is_traced
 from ..._core.estimate import Estimate
 from ..._core.status import Outcome, SimulationError, Status
 from ..._core.types import State
-from ..._engine.compile import call_compiled
+from ..._engine.compile import call_compiled, eagerly
 from ..._engine.devices import Placement
 from .averaging import Averaging
 
@@ -58,7 +58,7 @@ def raise_unless_ok(
 ) -> None:
     if (status := Status(int(code))) == Status.OK:
         return
-    if status == model._fault(state):
+    if status == int(eagerly(lambda: model._fault(state))):
         message = model._describe_fault(state)
     elif messages and status in messages:
         message = messages[status].replace("{state}", states.describe(state))

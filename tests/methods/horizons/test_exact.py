@@ -28,8 +28,9 @@ def test_an_infinite_chain_at_times_in_any_order(precision):
     mean = jaxmc.transient(KEY, calls(400.0), busy, times)
     assert mean.diagnostics["method"] == "exact"
     assert "grew" in mean.diagnostics["reason"]
-    assert np.all(np.abs(mean.value - known.mean_calls(times, 400)) <= 2 * mean.stderr)
-    assert np.all(mean.stderr <= {"float32": 1e-5, "float64": 1e-10}[precision] * mean.value)
+    value, stderr = np.asarray(mean.value), np.asarray(mean.stderr)
+    assert np.all(np.abs(value - known.mean_calls(times, 400)) <= 2 * stderr)
+    assert np.all(stderr <= {"float32": 1e-5, "float64": 1e-10}[precision] * value)
 
 
 def test_a_law_keeps_its_tails_and_can_be_a_start(x64):
@@ -383,7 +384,7 @@ def test_many_parameters_that_move_few_rates_take_few_solutions(monkeypatch):
             return 1 - x[None], (mixing.astype(np.float32) @ self.weights)[x][None]
 
     found = jax.grad(lambda x: jaxmc.transient(KEY, Mixed(x), identity, 0.7).value)(jnp.ones(100))
-    assert_allclose(found, jax.grad(closed_form)(jnp.ones(100)), rtol=1e-4, atol=1e-8)
+    assert_allclose(found, jax.jit(jax.grad(closed_form))(np.ones(100)), rtol=1e-4, atol=1e-8)
     assert len(solutions) < 20
 
 

@@ -146,7 +146,7 @@ def test_a_day_from_empty_is_measured_against_the_shift_on_duty():
     estimate = transient(KEY, model, rewards, [11.0, 23.0], num_paths=4000)
     early, late = 1 - math.exp(-11), 8 - 7 * math.exp(-11)
     for found, stderr, exact in zip(
-        *map(jax.tree.leaves, (estimate.value, estimate.stderr)),
+        *map(jax.tree.leaves, jax.device_get((estimate.value, estimate.stderr))),
         [np.diag([early, late]), [early / 12, late / 32]],
         strict=True,
     ):
