@@ -1,4 +1,4 @@
-"""Loads the tests' set-up, except in the process that only hands them out: JAX is slow to import."""
+"""Loads the set-up, except in the process that only hands tests out: JAX is slow to import."""
 
 # A script for `test_processes.py` to run, which must not be imported in search of examples.
 collect_ignore = ["tests/transformations/process.py"]

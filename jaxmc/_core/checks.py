@@ -86,4 +86,6 @@ def check_key(key: Any) -> PRNGKeyArray:
 
 
 def is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return not isinstance(array.dtype, np.dtype) and jnp.issubdtype(
+        array.dtype, jax.dtypes.prng_key
+    )

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import is_key
 from .._core.counts import Count
-from .._core.states import any_leaf, one_like
+from .._core.states import any_leaf, one_like, row
 from .._core.status import Status, first_failure, flag
 from . import jaxprs, streams
 from .devices import Placement
@@ -55,7 +55,7 @@ class Tally(NamedTuple):
     def failure(self) -> tuple[Int[Array, ""], PyTree]:
         """The status of the whole run, and the carry of a lane that shows it."""
         lane = jnp.argmin(jnp.where(self.status == Status.OK, len(Status), self.status))
-        return self.status[lane], jax.tree.map(lambda x: x[lane], self.carry)
+        return row((self.status, self.carry), lane)
 
 
 class Lanes(NamedTuple):

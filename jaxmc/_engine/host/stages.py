@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, final
 
@@ -21,6 +22,7 @@ from .xla import compile_now
 # NumPy's seconds, roughly. They decide from shapes alone, so a call always gives the same bits.
 _PER_OPERATION, _PER_ELEMENT = 3e-6, 1e-9
 SMALL = 4096  # Elements.
+_SECONDS: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
 
 Values = dict[Any, Any]
 Operation = Callable[[Values], None]
@@ -172,7 +174,7 @@ def seconds(equations: Sequence[JaxprEqn]) -> float:
     for equation in equations:
         name, avals = equation.primitive.name, [x.aval for x in equation.outvars]
         if name in CALLS or name in ("scan", "cond"):
-            inner = sum(seconds(x.eqns) for x in jaxprs_in_params(equation.params))
+            inner = sum(map(_seconds_inside, jaxprs_in_params(equation.params)))
             total += (inner + _PER_OPERATION) * max(equation.params.get("length", 1), 1)
         elif name == jaxprs.COMPOSITE:
             total += seconds(jaxprs.expanded(equation).eqns)
@@ -184,6 +186,12 @@ def seconds(equations: Sequence[JaxprEqn]) -> float:
         else:
             return math.inf
     return total
+
+
+def _seconds_inside(jaxpr: Any) -> float:
+    if jaxpr not in _SECONDS:
+        _SECONDS[jaxpr] = seconds(jaxpr.eqns)
+    return _SECONDS[jaxpr]
 
 
 def name_of(atom: Any) -> Any:

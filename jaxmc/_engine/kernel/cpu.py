@@ -23,6 +23,8 @@ _VECTOR = 16
 Store = Callable[[Any], Any]
 
 
+# Here `jit` keeps the trace of a loop, and lets JAX lower it once for all its uses.
+@jax.jit(inline=True)
 def opaque_false() -> Bool[Array, ""]:
     """False, in a way that XLA cannot know: it does not run loops while compiling."""
     return lax.fori_loop(0, 3, lambda _, x: 3 * x + 1, jnp.int32(1)) < 0
@@ -39,6 +41,7 @@ def _can_shield(value: Any) -> bool:
     return value.size > 0 and not is_key(value)
 
 
+@jax.jit(inline=True)
 def store(value: Any, never: Bool[Array, ""]) -> Any:
     """`value`, behind a wall that fusion cannot cross. `never` is false at run time."""
     if BEFORE_0_12:

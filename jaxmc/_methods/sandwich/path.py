@@ -140,7 +140,7 @@ def _sandwich(
     outside = plan.policy != "one_bound" and ~in_order(walk.model, bounds[0], start, bounds[1])
     status = first_failure(flag(outside, Status.BOUNDS_CROSSED), rounds.status)
     intervals, last = rounds.intervals, jnp.maximum(jnp.sum(plan.lengths > 0) - 1, 0)
-    final, work = jax.tree.map(lambda x: x[last], intervals.end), intervals.work.total()
+    final, work = states.row(intervals.end, last), intervals.work.total()
     path = mean = None
     if stored is None:
         totals = jax.tree.map(lambda x: x.sum(0), intervals.totals.rounded)

@@ -138,7 +138,7 @@ def repeated(state: State, count: int) -> State:
 
 
 def lane_start(starts: State, lane: Int[Array, ""]) -> State:
-    return jax.tree.map(lambda x: x[lane % len(x)], starts)
+    return jax.tree.map(lambda x: x[0 if len(x) == 1 else lane % len(x)], starts)
 
 
 def diagnose_path(model: Chain, state: State, time: Float[Array, ""] | None) -> Int[Array, ""]:
