@@ -33,7 +33,7 @@ def pytest_configure(config):
     flags = ["--xla_cpu_parallel_codegen_split_count=1"]
     if config.option.markexpr == "not slow":
         flags += ["--xla_backend_optimization_level=1", f"--xla_backend_extra_options={_SKIPPED}"]
-        # Nor from sharing an operation among threads, which spin while they wait.
+        # Threads that share an operation spin while they wait for a core.
         flags += ["--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
         flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()

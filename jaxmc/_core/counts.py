@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, UInt32
@@ -26,6 +27,7 @@ class Count(NamedTuple):
         high, low = jnp.divmod(steps, 2.0**32)
         return Count(self.high + high.astype(jnp.uint32), self.low).plus(low)
 
+    @jax.jit(inline=True)
     def total(self) -> "Count":
         """The exact sum of up to 2**24 counts."""
         total = Count(jnp.sum(self.high, dtype=jnp.uint32), jnp.uint32(0))

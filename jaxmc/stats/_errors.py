@@ -32,6 +32,7 @@ def floor_of(estimate: Estimate) -> PyTree:
     return jax.tree.map(rounding, estimate.value) if estimate._floor is None else estimate._floor
 
 
+@jax.jit(inline=True)
 def norm(terms: Array, weight: Any = 1) -> Array:
     """`sqrt(weight * sum(terms**2))` over the leading axis."""
     largest = jnp.max(jnp.abs(terms), axis=0, initial=0)

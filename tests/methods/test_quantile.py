@@ -10,6 +10,7 @@ from jaxmc import SimulationError, models, quantile, simulate
 from tests.support import KEY, Queue, assert_agrees, chain_with, coverage, identity, over_keys
 
 LEVELS = np.array([0.0001, 0.07, 0.5, 0.95, 0.9999])
+LENGTHS = [5501, 6143, 6144, 6145, 8000]  # 6,144 steps are three whole blocks.
 
 
 def awkward(x):
@@ -38,7 +39,7 @@ class Tape(jaxmc.Chain):
 
 @pytest.mark.long_run
 @settings(max_examples=12)
-@given(st.integers(0, 2**32 - 1), st.integers(5500, 8000), st.integers(1, 50))
+@given(st.integers(0, 2**32 - 1), st.sampled_from(LENGTHS), st.integers(1, 50))
 @pytest.mark.parametrize(("method", "warms"), [("pooled", True), ("average", False)])
 def test_the_result_is_the_exact_order_statistic(method, warms, seed, steps, warmup):
     warmup *= warms

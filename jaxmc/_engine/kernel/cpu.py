@@ -32,8 +32,11 @@ def opaque_false() -> Bool[Array, ""]:
 
 def shield(value: Any, never: Bool[Array, ""]) -> Any:
     """`value`, as something that XLA cannot prove constant."""
-    if not _can_shield(value):
-        return value
+    return _or_else(value, never) if _can_shield(value) else value
+
+
+@jax.jit(inline=True)
+def _or_else(value: Any, never: Bool[Array, ""]) -> Any:
     return lax.select(never, jnp.full_like(value, never), value)
 
 
