@@ -110,7 +110,9 @@ def wait_for(ask: Callable[[], Mean]) -> Wait:
         call(prepare)
         seconds, answer = call(ask)
         programs = call(count_programs).result
-        return Wait(seconds, call(ask).seconds, programs, answer)
+        # One call in several takes a pass of Python's garbage collector, of about 80 ms.
+        warm = statistics.median(call(ask).seconds for _ in range(3))
+        return Wait(seconds, warm, programs, answer)
 
 
 def main(*names: str) -> None:
@@ -119,7 +121,7 @@ def main(*names: str) -> None:
     peer, *ours = zip(*([wait_for(ask) for ask in asks] for _ in range(ROUNDS)), strict=True)
     unit = statistics.median(wait.first for wait in peer)
 
-    columns = ("First call, s", "Over Numba's", "Target", "Programs", "Second call, ms")
+    columns = ("First call, s", "Over Numba's", "Target", "Programs", "A later call, ms")
     print_header("A first answer, in a new process", "", *columns)
     print_row("Numba `prange`, the README's queue", f"{unit:.2f}", 1, "", "", "")
     disagreeing, notes = [], []
