@@ -373,22 +373,3 @@ def has_invalid_weights(model: Chain, state: State) -> Bool[Array, ""]:
     if not isinstance(model, EventChain):
         return jnp.asarray(False)
     return ~model._has_valid_weights(state)
-
-
-def describe_invalid_weights(model: EventChain, state: State) -> str:
-    if cause := model._why_invalid(state):
-        return cause
-    weights = np.asarray(event_table(model, jax.tree.map(jnp.asarray, state))[1])
-    if isinstance(model, CTMC):
-        kind, rule = "rates", "Rates must be finite and not negative."
-    else:
-        kind, rule = "probabilities", "Probabilities must not be negative, and must sum to 1."
-    if not np.all(np.isfinite(weights)):
-        fault = f"NaN or infinite {kind} (is the state, a parameter or a rate out of range?)"
-    elif np.any(weights < 0):
-        fault = f"negative {kind}"
-    else:
-        fault = f"{kind} that sum to {weights.sum():.6g}"
-        rule += events.half_precision(weights.sum())
-    where = states.describe(state)
-    return f"{type(model).__name__}.transitions gives {fault} at state {where}: {weights}. {rule}"

@@ -21,6 +21,7 @@ from .._core.status import SimulationError, Status
 from .._core.types import State
 from .._engine import deadline
 from .._engine.compile import on_host
+from .._engine.faults import describe_invalid_weights
 from .._engine.functions import TracedFunction
 from .._engine.jaxprs import at_any_depth
 from .arrays import at_each
@@ -200,7 +201,7 @@ class Explorer:
             if model._fault(state) == Status.INVALID_TRANSITIONS:
                 message = model._describe_fault(state)
             else:
-                message = chain.describe_invalid_weights(model, state)
+                message = describe_invalid_weights(model, state)
             raise SimulationError(message, Status.INVALID_TRANSITIONS)
 
     def _expand(self, numbers: np.ndarray, size: int) -> np.ndarray:

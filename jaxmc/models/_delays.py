@@ -13,6 +13,7 @@ from .._core.chain import Chain, NoRegeneration, StartLaw
 from .._core.checks import check_count
 from .._core.status import Status, first_failure, flag
 from .._core.types import Reward, State
+from .._engine.faults import describe_invalid_weights
 from .._engine.functions import TracedFunction
 from .._engine.sums import Totals
 from .._methods.shared.averaging import first_state
@@ -207,7 +208,7 @@ class Delays(Chain):
     def _describe_fault(self, now: Delayed) -> str:
         model: Any = self.model
         if chain.has_invalid_weights(model, now.state):
-            return chain.describe_invalid_weights(model, now.state)
+            return describe_invalid_weights(model, now.state)
         if model._fault(now.state) != Status.OK:
             return model._describe_fault(now.state)
         if now.fault == Status.UNMATCHED_DELAY:

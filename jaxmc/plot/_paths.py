@@ -13,6 +13,7 @@ from .._core.labelled import Labelled
 from .._core.order import checked_bounds, in_order
 from .._core.status import SimulationError, Status
 from .._core.types import State
+from .._engine.compile import eagerly
 from .._methods.sandwich.path import Sandwich
 from .._methods.simulate import Path, simulate
 from ..models._delays import Delayed
@@ -95,14 +96,14 @@ def coupling(
     steps = np.arange(check_count("num_steps", num_steps, maximum=INT32_ROOM) + 1)
     bounds = checked_bounds(model, "plot.coupling")
     lower, upper = (simulate(key, model, num_steps, start=bound).states for bound in bounds)
-    ordered = jax.vmap(lambda low, high: in_order(model, low, high))(lower, upper)
+    ordered = eagerly(lambda: jax.vmap(lambda *x: in_order(model, *x))(lower, upper))
     if not np.all(ordered):
         raise SimulationError(
             f"The paths from the bounds crossed at step {np.argmin(ordered):,}, so the model is "
             "not monotone. Check step and precedes, and wrap a CTMC in jaxmc.models.Uniformized.",
             Status.BOUNDS_CROSSED,
         )
-    met = np.asarray(jax.vmap(states.equal)(lower, upper))
+    met = np.asarray(eagerly(lambda: jax.vmap(states.equal)(lower, upper)))
     lows, highs = (observed_components(x, observe) for x in (lower, upper))
 
     ax = get_axes(ax)

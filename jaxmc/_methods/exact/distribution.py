@@ -19,6 +19,7 @@ from ..._core.status import SimulationError, Status
 from ..._core.types import Reward, State
 from ..._engine.compile import at_once, call_compiled, eagerly
 from ..._engine.devices import Placement
+from ..._engine.faults import describe_invalid_weights
 from ..._engine.functions import TracedFunction
 from ..._engine.sums import IN_ORDER, scatter_add
 from ..._linalg.arrays import at_each, computed, widened, without_derivatives
@@ -188,7 +189,7 @@ class Listing(NamedTuple):
     def of_matrix(model: EventChain, matrix: Any, first: StartLaw) -> "Listing":
         (size, sources, targets, rates), starts = matrix, first.states
         for start in starts[np.isnan(rates).any() | (starts < 0) | (starts >= size)]:
-            message = chain.describe_invalid_weights(model, start)
+            message = describe_invalid_weights(model, start)
             raise SimulationError(message, Status.INVALID_TRANSITIONS)
         edges = Edges(size, sources, targets, np.arange(len(rates))).where(rates > 0)
         start = np.bincount(starts, first.probabilities, size)

@@ -10,6 +10,7 @@ from ..._core.status import Outcome, SimulationError, Status
 from ..._core.types import State
 from ..._engine.compile import call_compiled, eagerly
 from ..._engine.devices import Placement
+from ..._engine.faults import describe_invalid_weights
 from .averaging import Averaging
 
 T = TypeVar("T", bound=Outcome)
@@ -72,7 +73,7 @@ def raise_unless_ok(
 def _explain(status: Status, model: Any, state: State) -> str:
     name, where = type(model).__name__, states.describe(state)
     if status == Status.INVALID_TRANSITIONS:
-        return chain.describe_invalid_weights(model, state)
+        return describe_invalid_weights(model, state)
     if status == Status.INVALID_HOLDING_TIME:
         return (
             f"{name}.holding_time returned a negative, infinite or NaN time. It must be "
