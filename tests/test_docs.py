@@ -10,13 +10,14 @@ from docs import write_api
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_RUNS = ("clocks", "networks", "simulation", "steady-state")
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.long_run] * (page.stem == "networks"), id=page.name)
+        pytest.param(page, marks=[pytest.mark.long_run] * (page.stem in LONG_RUNS), id=page.name)
         for page in PAGES
         if EXAMPLE.search(page.read_text())
     ],

@@ -30,6 +30,7 @@ def cycles(num_cycles, **options):
     return jaxmc.regenerative(KEY, Queue(0.25), identity, num_cycles=num_cycles, **options)
 
 
+@pytest.mark.long_run
 def test_lanes_grow_with_the_work_and_share_one_program(monkeypatch):
     assert cycles(1000).diagnostics["num_lanes"] == 256
     with compilations() as seen:
@@ -94,6 +95,7 @@ def test_ctrl_c_ends_all_threads(monkeypatch, ctrl_c):
     assert [thread for thread in set(turns) if thread.is_alive()] == [threading.main_thread()]
 
 
+@pytest.mark.long_run
 def test_settled_chains_fork_and_keep_an_honest_error():
     model = jaxmc.models.AR1(0.0, mean=3.0)
     rounds = LongChains(Placement(None), Averaging(model, np.zeros(256, "f"), identity, None))

@@ -48,7 +48,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.long_run] * (x == "open network")) for x in CASES]
+)
 def test_closed_form_and_simulation(name):
     build, exact = CASES[name]
     model = build()

@@ -83,6 +83,7 @@ def test_the_pilot_of_a_gsmp_counts_true_regenerations():
     assert_meets(estimate, idle / (1 + idle), "regenerative", "at state 2")
 
 
+@pytest.mark.long_run
 @pytest.mark.parametrize("start", [3.0, 1e4])
 def test_a_chain_that_never_returns_gets_a_warmup_that_fits_its_start(start):
     estimate = steady_state(KEY, models.AR1(0.99, mean=3.0), identity, start=start, rtol=0.03)
