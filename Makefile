@@ -47,6 +47,7 @@ clean:
 # An environment is named after its extra; the demo needs none.
 $(ROOT)/%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmc needs Python 3.11 or later: pass PYTHON=...")'
+	@rm -rf $(@D)/programs
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.$(if $(filter demo,$*),,[$*])' $(if $(JAX),jax==$(JAX))
 	@touch $@
