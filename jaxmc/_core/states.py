@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .checks import is_key, is_traced
 from .types import State
@@ -124,14 +123,6 @@ def _map_like(convert: Any, name: str, value: PyTree, like: State, owner: str) -
     return structure.unflatten(
         convert(f" at {jax.tree_util.keystr(path)}" if path else "", leaf, model)
         for leaf, (path, model) in zip(leaves, paths, strict=True)
-    )
-
-
-def row(stacked: PyTree, index: Int[ArrayLike, ""]) -> PyTree:
-    """For an index that is not negative. It traces several times as fast as `x[index]`."""
-    return jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
-        stacked,
     )
 
 

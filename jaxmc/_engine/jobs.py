@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import is_key
 from .._core.counts import Count
-from .._core.states import any_leaf, one_like, row
+from .._core.states import any_leaf, one_like
 from .._core.status import Status, first_failure, flag
+from .._core.tables import pick
 from . import jaxprs, streams
 from .devices import Placement
 from .host.threads import BLOCKS
@@ -55,7 +56,7 @@ class Tally(NamedTuple):
     def failure(self) -> tuple[Int[Array, ""], PyTree]:
         """The status of the whole run, and the carry of a lane that shows it."""
         lane = jnp.argmin(jnp.where(self.status == Status.OK, len(Status), self.status))
-        return row((self.status, self.carry), lane)
+        return pick((self.status, self.carry), lane)
 
 
 class Lanes(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Real
 
 from .._core.chain import Chain, checked_step
 from .._core.counts import Count
-from .._core.states import row
+from .._core.tables import pick
 from .._core.types import State
 from . import streams
 from .compile import at_once
@@ -63,7 +63,7 @@ def record_path(
             keep(history),
         )
         steps = jnp.where(index == 0, length - surplus, length)
-        return _Recording(loop.counter.plus(steps), row(history, steps - 1), path)
+        return _Recording(loop.counter.plus(steps), pick(history, steps - 1), path)
 
     counter = streams.first_counter(jnp.zeros(1, jnp.int32))
     path = jax.tree.map(lambda x: lax.broadcast(x[0], [max(num_steps, length) + 1]), keep(carry))

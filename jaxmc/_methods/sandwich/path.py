@@ -14,6 +14,7 @@ from ..._core.checks import INT32_ROOM, check_choice, check_count, check_key, is
 from ..._core.counts import Count
 from ..._core.order import checked_bounds, in_order
 from ..._core.status import Outcome, Status, first_failure, flag
+from ..._core.tables import pick
 from ..._core.types import Devices, Reward, State
 from ..._engine import streams
 from ..._engine.compile import call_compiled
@@ -140,7 +141,7 @@ def _sandwich(
     outside = plan.policy != "one_bound" and ~in_order(walk.model, bounds[0], start, bounds[1])
     status = first_failure(flag(outside, Status.BOUNDS_CROSSED), rounds.status)
     intervals, last = rounds.intervals, jnp.maximum(jnp.sum(plan.lengths > 0) - 1, 0)
-    final, work = states.row(intervals.end, last), intervals.work.total()
+    final, work = pick(intervals.end, last), intervals.work.total()
     path = mean = None
     if stored is None:
         totals = jax.tree.map(lambda x: x.sum(0), intervals.totals.rounded)
