@@ -1,13 +1,20 @@
-"""Says what is wrong with a model's rates or probabilities, without compiling to find out."""
+"""Says what is wrong with a model at a state, without compiling to find out."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._core import events, states
-from .._core.chain import CTMC, EventChain, event_table
+from .._core.chain import CTMC, Chain, EventChain, event_table
+from .._core.status import Status
 from .._core.types import State
 from .compile import eagerly
+
+
+def describe_own_fault(model: Chain, state: State, status: Status) -> str | None:
+    """The model's own words, if it is what reported `status`."""
+    is_own = status == int(eagerly(lambda: model._fault(state)))
+    return model._describe_fault(state) if is_own else None
 
 
 def describe_invalid_weights(model: EventChain, state: State) -> str:

@@ -21,7 +21,7 @@ from .._core.status import SimulationError, Status
 from .._core.types import State
 from .._engine import deadline
 from .._engine.compile import on_host
-from .._engine.faults import describe_invalid_weights
+from .._engine.faults import describe_invalid_weights, describe_own_fault
 from .._engine.functions import TracedFunction
 from .._engine.jaxprs import at_any_depth
 from .arrays import at_each
@@ -197,12 +197,9 @@ class Explorer:
 
     def _check(self, numbers: np.ndarray) -> None:
         for number in numbers[np.isnan(self._paces.values[numbers])]:
-            model, state = self._model, self.states(number)
-            if model._fault(state) == Status.INVALID_TRANSITIONS:
-                message = model._describe_fault(state)
-            else:
-                message = describe_invalid_weights(model, state)
-            raise SimulationError(message, Status.INVALID_TRANSITIONS)
+            model, state, status = self._model, self.states(number), Status.INVALID_TRANSITIONS
+            message = describe_own_fault(model, state, status)
+            raise SimulationError(message or describe_invalid_weights(model, state), status)
 
     def _expand(self, numbers: np.ndarray, size: int) -> np.ndarray:
         """Find the events of these states, and of some further along the same lines: all those.

@@ -8,9 +8,9 @@ from ..._core.checks import is_traced
 from ..._core.estimate import Estimate
 from ..._core.status import Outcome, SimulationError, Status
 from ..._core.types import State
-from ..._engine.compile import call_compiled, eagerly
+from ..._engine.compile import call_compiled
 from ..._engine.devices import Placement
-from ..._engine.faults import describe_invalid_weights
+from ..._engine.faults import describe_invalid_weights, describe_own_fault
 from .averaging import Averaging
 
 T = TypeVar("T", bound=Outcome)
@@ -59,13 +59,10 @@ def raise_unless_ok(
 ) -> None:
     if (status := Status(int(code))) == Status.OK:
         return
-    if status == int(eagerly(lambda: model._fault(state))):
-        message = model._describe_fault(state)
-    elif messages and status in messages:
+    message = describe_own_fault(model, state, status)
+    if not message and messages and status in messages:
         message = messages[status].replace("{state}", states.describe(state))
-    else:
-        message = _explain(status, model, state)
-    error = SimulationError(message, status, result)
+    error = SimulationError(message or _explain(status, model, state), status, result)
     error._state = state
     raise error
 
