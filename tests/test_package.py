@@ -18,14 +18,14 @@ def run_python(*arguments):
     ).stdout
 
 
-def test_import_sets_no_option_and_starts_no_backend():
+def test_import_sets_no_option_loads_no_extra_and_starts_no_backend():
     script = """
 import jax, equinox
 before = dict(jax.config.values)
 import jaxmc
 print(all(jax.config.values[name] == value for name, value in before.items()))
-import sys
-print("lark" in sys.modules or "libsbml" in sys.modules)
+import sys, jaxmc.plot
+print(any(name in sys.modules for name in ("lark", "libsbml", "matplotlib")))
 jax.config.update("jax_num_cpu_devices", 3)  # Refused once any array has been made.
 print(len(jax.devices("cpu")))
 """

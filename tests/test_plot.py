@@ -1,7 +1,5 @@
 import dataclasses
-import subprocess
 import sys
-from pathlib import Path as FilePath
 
 import jax
 import jax.numpy as jnp
@@ -91,12 +89,6 @@ def test_a_networks_path_shows_its_jobs(ax, names):
     plot.path(stored(states), ax=ax)
     assert legend(ax) == names
     assert_array_equal(ax.lines[-1].get_ydata(), [0, 1, 2])
-
-
-def test_importing_leaves_matplotlib_alone():
-    script = "import sys, jaxmc.plot; sys.exit('matplotlib' in sys.modules)"
-    root = FilePath(jaxmc.__file__).parent.parent
-    assert subprocess.run([sys.executable, "-c", script], cwd=root).returncode == 0
 
 
 def test_without_matplotlib_the_error_names_the_remedy(monkeypatch):

@@ -36,6 +36,7 @@ from .survey import Survey
 
 # One lane in this many starts from each suspect state.
 _SCOUTS = 16
+_LEAST_CYCLE_CAP = 2**20
 
 
 class Unsuitable(Exception):
@@ -80,7 +81,7 @@ class Case:
         self.num_lanes = self.num_chains or self.placement.default_lanes
         starts = chain_starts(key, model, self.given_start, self.num_lanes)
         self.walk = Averaging(model, starts, self.reward, self.denominator)
-        self.max_cycle_steps = max(int(longest_round(starts)) // 16, 2**20)
+        self.max_cycle_steps = max(int(longest_round(starts)) // 16, _LEAST_CYCLE_CAP)
         self.evidence, self.suspects, self.doubt = Evidence(model, self.start), [], ""
         self.survey: Survey | None = None
         self.may_control = isinstance(controls, str) and controls == "auto"

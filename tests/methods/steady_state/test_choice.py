@@ -189,6 +189,7 @@ def test_it_needs_the_host(transformation):
 @pytest.mark.long_run
 def test_a_chain_that_forks_has_no_one_regeneration_state(monkeypatch):
     monkeypatch.setattr("jaxmc._methods.stopping.driver._LONGEST_ROUND", 2**20)
+    monkeypatch.setattr("jaxmc._methods.steady_state.case._LEAST_CYCLE_CAP", 2**16)
 
     def step(key, x):
         return jnp.where(x == 0, 1 + jax.random.bernoulli(key), x)
