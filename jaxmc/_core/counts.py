@@ -19,6 +19,7 @@ class Count(NamedTuple):
         high, low = divmod(number, 2**32)
         return Count(np.uint32(high), np.uint32(low))  # pyright: ignore[reportArgumentType]
 
+    @jax.jit(inline=True)
     def plus(self, steps: Integer[ArrayLike, "*batch"]) -> "Count":
         low = self.low + jnp.asarray(steps).astype(jnp.uint32)
         return Count(self.high + (low < self.low), low)

@@ -23,6 +23,7 @@ _CELLS = 2**31 - 2**16
 _BELOW = 1 - 2.0**-45
 
 
+@jax.jit(inline=True)
 def hold_disabled(weights: Float[Array, "..."]) -> Float[Array, "..."]:
     """The weights, with no derivative where they are 0: no run can tell what such an event does."""
     return jnp.where(weights == 0, jax.lax.stop_gradient(weights), weights)
@@ -98,6 +99,7 @@ def choose_in_row(
     return place - (row << depth)
 
 
+@jax.jit(inline=True)
 def _unless_negative(weights: Array) -> Array:
     return jnp.where(weights < 0, jnp.nan, weights)
 

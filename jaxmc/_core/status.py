@@ -79,11 +79,13 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
+@jax.jit(inline=True, static_argnums=1)
 def flag(failed: Bool[ArrayLike, "*batch"], status: Status) -> Int[Array, "*batch"]:
     """`status` where `failed` holds, and OK elsewhere."""
     return jnp.where(failed, int(status), int(Status.OK)).astype(jnp.int32)
 
 
+@jax.jit(inline=True)
 def first_failure(*statuses: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
     """The first status that is not OK. List causes before their symptoms."""
     result = statuses[-1]

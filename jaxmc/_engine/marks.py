@@ -7,6 +7,7 @@ become bits, and the work is for each marked cell.
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
@@ -57,6 +58,7 @@ def for_marked(
     return lax.fori_loop(0, -(-total // width), chunk, (carry, locate(jnp.int32(0))))[0]
 
 
+@jax.jit(inline=True)
 def _nth_bit(words: Array, earlier: Array) -> Array:
     """The position of the set bit that has `earlier` set bits below it."""
     position = jnp.zeros_like(words)

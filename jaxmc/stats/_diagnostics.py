@@ -1,5 +1,6 @@
 """Signs, in consecutive means of a run, that its interval cannot be trusted."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -20,6 +21,7 @@ def _t_statistic(samples: Array) -> Array:
     return jnp.abs(samples.mean(0)) * len(samples) ** 0.5 / spread
 
 
+@jax.jit(inline=True)
 def drift(means: Float[Array, "chains segments *shape"]) -> Float[Array, "*shape"]:
     """How steadily the means move one way: the t statistic of their increments.
 
@@ -29,6 +31,7 @@ def drift(means: Float[Array, "chains segments *shape"]) -> Float[Array, "*shape
     return _t_statistic(jnp.diff(_scaled(means).mean(0), axis=0))
 
 
+@jax.jit(inline=True)
 def early_bias(means: Float[Array, "chains segments *shape"]) -> Float[Array, "*shape"]:
     """The t statistic, over the chains, of the first quarter's mean less the rest's."""
     scaled, quarter = _scaled(means), means.shape[1] // 4

@@ -145,6 +145,7 @@ def align(denominators: PyTree, numerators: PyTree, leading: int) -> PyTree:
         ) from None
 
 
+@jax.jit(inline=True)
 def _ratio(numerator: Array, denominator: Array) -> Array:
     total = denominator.sum(0)
     first = numerator.sum(0) / total

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -29,6 +30,7 @@ class Grid(NamedTuple):
         zoom = jnp.asarray(2.0 ** (octaves // 2), centre.dtype)
         return Grid(centre, zoom, jnp.int32(octaves.bit_length() - 1))
 
+    @jax.jit(inline=True)
     def fitted(self, histogram: Real[Array, " bins"]) -> "Grid":
         """A fine grid around the bulk of a histogram on this one."""
         shares = jnp.array([0.25, 0.5, 0.75, 1e-4, 1 - 1e-4])
@@ -137,6 +139,7 @@ def even_bin(x: Array, low: Array, high: Array, bins: int) -> Int[Array, "..."]:
     return jnp.clip(jnp.nan_to_num((x - low) / (high - low) * bins), 0, bins - 1).astype(jnp.int32)
 
 
+@jax.jit(inline=True)
 def find(weights: Real[Array, " bins"], rank: Array) -> tuple[Int[Array, "..."], Array]:
     """The first occupied bin at which the running weight reaches `rank`, and the weight before."""
     running, least = jnp.cumsum(weights, dtype=weights.dtype), 1

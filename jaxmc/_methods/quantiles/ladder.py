@@ -4,6 +4,7 @@ The interval's ends are read from it. Their shares are known only after the last
 the histograms that hold them are gone.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
@@ -16,11 +17,13 @@ _DISTANCES = 2.0 ** (-np.arange(_RUNGS) / _AN_OCTAVE)
 _OFFSETS = np.concatenate([-_DISTANCES, _DISTANCES])
 
 
+@jax.jit(inline=True)
 def first_ladder(grid: Grid, histogram: Real[Array, " bins"], level: Array) -> Float[Array, " n"]:
     offsets = jnp.asarray(_OFFSETS, level.dtype)
     return grid.inverse(histogram, level + offsets, offsets > 0)
 
 
+@jax.jit(inline=True)
 def refined(ladder: Float[Array, " n"], fine: Fine, rank: Array, mass: Array) -> Float[Array, " n"]:
     """With the rungs that fall in a fine histogram, in which the level has this `rank`."""
     ranks = rank.astype(float) + mass.astype(float) * _OFFSETS.astype(ladder.dtype)
@@ -30,6 +33,7 @@ def refined(ladder: Float[Array, " n"], fine: Fine, rank: Array, mass: Array) ->
     return jnp.where(is_inside, outer, ladder)
 
 
+@jax.jit(inline=True)
 def read(ladder: Float[Array, " n"], value: Array, offsets: Array) -> Float[Array, " points"]:
     """The quantiles at these offsets from the level, whose own is `value`."""
     rungs = jnp.floor(-_AN_OCTAVE * jnp.log2(jnp.where(offsets == 0, 1, abs(offsets))))

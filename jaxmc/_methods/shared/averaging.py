@@ -137,6 +137,7 @@ def repeated(state: State, count: int) -> State:
     return jax.tree.map(lambda x: jax.lax.broadcast(x, [count]), state)
 
 
+@jax.jit(inline=True)
 def lane_start(starts: State, lane: Int[Array, ""]) -> State:
     return jax.tree.map(lambda x: x[0 if len(x) == 1 else lane % len(x)], starts)
 
