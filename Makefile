@@ -2,6 +2,7 @@
 # Choose versions with, for example, `make test PYTHON=python3.13 JAX=0.11.1`.
 PYTHON ?= python3
 ROOT := .venvs/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')$(if $(JAX),-jax$(JAX))
+UV ?= .venvs/uv/bin/uv
 QUICK := tests/engine/test_kernel.py tests/core/test_gsmp.py tests/methods/test_simulate.py \
 	tests/methods/test_regenerative.py tests/methods/test_merge.py tests/test_package.py
 
@@ -44,10 +45,16 @@ install-%: $(ROOT)/%/ready
 clean:
 	rm -rf .venvs
 
+# uv installs in a third of pip's time. Where it is missing or fails, pip does the work.
+.venvs/uv/bin/uv:
+	-$(PYTHON) -m pip install --quiet --root-user-action ignore --upgrade --target .venvs/uv uv
+
 # An environment is named after its extra; the demo needs none.
-$(ROOT)/%/ready: pyproject.toml
+PACKAGES = --editable '.$(if $(filter demo,$*),,[$*])' $(if $(JAX),jax==$(JAX))
+$(ROOT)/%/ready: pyproject.toml | $(filter .venvs/uv/%,$(UV))
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmc needs Python 3.11 or later: pass PYTHON=...")'
 	@rm -rf $(@D)/programs
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.$(if $(filter demo,$*),,[$*])' $(if $(JAX),jax==$(JAX))
+	$(PYTHON) -m venv --without-pip $(@D)
+	$(UV) pip install --quiet --python $(@D) $(PACKAGES) || \
+		{ $(PYTHON) -m venv $(@D) && $(@D)/bin/python -m pip install --quiet --no-compile $(PACKAGES); }
 	@touch $@
