@@ -99,6 +99,13 @@ def accelerator(monkeypatch):
     assert not Placement(None).on_cpu
 
 
+@pytest.fixture
+def short_kernels(request, monkeypatch):
+    """Of eight steps, except in slow tests: a CPU takes seconds to compile one of 32."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("jaxmc._engine.kernel.accelerated._STEPS_BY_OPERATIONS", {})
+
+
 @pytest.mark.parametrize(
     "name", [name if name in ("batch_means", "predict") else slow(name) for name in METHODS]
 )
@@ -109,7 +116,7 @@ def test_an_accelerators_code_gives_the_same_answers(request, name):
 
 
 @pytest.mark.parametrize("horizon", [5, slow(37), slow([3, 21])], ids=str)
-def test_an_accelerators_side_paths_stop_at_the_horizon(request, horizon):
+def test_an_accelerators_side_paths_stop_at_the_horizon(request, short_kernels, horizon):
     """It takes a short block as one kernel, and rounds a longer one up."""
 
     def run(key):
@@ -133,7 +140,7 @@ def test_an_accelerator_writes_to_a_wide_state_no_more_than_it_should(request):
 
 
 @pytest.mark.parametrize("count", [40, slow(300)], ids=["rows compared", "rows sorted"])
-def test_an_accelerator_puts_each_reading_in_its_row(accelerator, count):
+def test_an_accelerator_puts_each_reading_in_its_row(accelerator, short_kernels, count):
     """Each row's readings are known exactly, and a path does not end with a block."""
     model, times = chain_with(lambda _, x: x + 1, jnp.int32(0)), 2 * np.arange(count) + 1
 
