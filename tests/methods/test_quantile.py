@@ -15,8 +15,8 @@ LENGTHS = [5501, 6143, 6144, 6145, 8000]  # 6,144 steps are three whole blocks.
 
 def awkward(x):
     """Smooth, with an atom, whole, heavy-tailed, crowded, spread over all scales, constant."""
-    return jnp.stack(
-        [x, jnp.maximum(x, 0), jnp.round(x), 1 / x**3, 1e4 + x / 100, 2 ** (20 * x), 0 * x]
+    return np.stack(
+        [x, np.maximum(x, 0), np.round(x), 1 / x**3, 1e4 + x / 100, 2 ** (20 * x), 0 * x]
     )
 
 
@@ -43,7 +43,8 @@ class Tape(jaxmc.Chain):
 @pytest.mark.parametrize(("method", "warms"), [("pooled", True), ("average", False)])
 def test_the_result_is_the_exact_order_statistic(method, warms, seed, steps, warmup):
     warmup *= warms
-    tape = Tape(awkward(jnp.asarray(np.random.default_rng(seed).normal(size=30_000), float)).T)
+    noise = np.random.default_rng(seed).normal(size=30_000).astype(np.float32)
+    tape = Tape(jax.device_put(awkward(noise).T))
     starts = np.array([0, 10_000, 20_000])
     options = {
         "num_steps": steps,

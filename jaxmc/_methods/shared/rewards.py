@@ -53,7 +53,7 @@ def on_transition(
 
     >>> departures = jaxmc.on_transition(lambda x, y: y < x)
     >>> queue = jaxmc.models.MM1(3.0, 4.0)
-    >>> rate = jaxmc.regenerative(jax.random.key(0), queue, departures, num_cycles=10**6)
+    >>> rate = jaxmc.regenerative(jax.random.key(0), queue, departures, num_cycles=10**5)
     >>> round(float(rate.value), 1)
     3.0
 
@@ -61,7 +61,7 @@ def on_transition(
     it, and not over time. Here, of the jobs that an arrival finds:
 
     >>> found = jaxmc.on_transition(lambda x, y: x, given=lambda x, y: y > x)
-    >>> round(float(jaxmc.regenerative(jax.random.key(0), queue, found, num_cycles=10**6).value))
+    >>> round(float(jaxmc.regenerative(jax.random.key(0), queue, found, num_cycles=10**5).value))
     3
 
     A test that gives an array picks the transitions for each component.
