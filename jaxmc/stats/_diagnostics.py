@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 _CLEAR = 4.5
 
 
+@jax.jit(inline=True)
 def _scaled(means: Array) -> Array:
     """Centred, in units of the largest deviation; zero where only rounding varies."""
     centred = means - means.mean((0, 1))
@@ -16,12 +17,12 @@ def _scaled(means: Array) -> Array:
     return jnp.where(largest > rounding, centred / largest, 0)
 
 
+@jax.jit(inline=True)
 def _t_statistic(samples: Array) -> Array:
     spread = jnp.maximum(samples.std(0, ddof=1), jnp.finfo(samples.dtype).eps)
     return jnp.abs(samples.mean(0)) * len(samples) ** 0.5 / spread
 
 
-@jax.jit(inline=True)
 def drift(means: Float[Array, "chains segments *shape"]) -> Float[Array, "*shape"]:
     """How steadily the means move one way: the t statistic of their increments.
 
@@ -31,7 +32,6 @@ def drift(means: Float[Array, "chains segments *shape"]) -> Float[Array, "*shape
     return _t_statistic(jnp.diff(_scaled(means).mean(0), axis=0))
 
 
-@jax.jit(inline=True)
 def early_bias(means: Float[Array, "chains segments *shape"]) -> Float[Array, "*shape"]:
     """The t statistic, over the chains, of the first quarter's mean less the rest's."""
     scaled, quarter = _scaled(means), means.shape[1] // 4
