@@ -36,6 +36,7 @@ from .survey import Survey
 
 # One lane in this many starts from each suspect state.
 _SCOUTS = 16
+# A cycle may take this many steps, however short a round must be.
 _LEAST_CYCLE_CAP = 2**20
 
 
